@@ -1,0 +1,11 @@
+"""A batched, differentiable interior-point solver for smooth nonlinear programs.
+
+Only the names in `__all__` are public.
+"""
+
+from jaxipm.api import solve, solve_batch
+from jaxipm.problem import Problem
+from jaxipm.solution import Solution
+from jaxipm.status import Status
+
+__all__ = ["Problem", "Solution", "Status", "solve", "solve_batch"]

@@ -1,0 +1,1 @@
+"""The rules that choose the barrier parameter μ, and the switch between free and monotone mode."""

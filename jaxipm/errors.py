@@ -1,0 +1,61 @@
+"""How far a point is from the KKT conditions of the user's own problem."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.local import Local
+from jaxipm.model.scaled import Model
+from jaxipm.state import Point
+
+
+class Errors(NamedTuple):
+    residuals: Array
+    """Stationarity, feasibility and complementarity, in the user's units."""
+    kkt: Array
+    """The largest residual relative to its unit. This is what `tol` bounds."""
+    beyond_rounding: Array
+    """The same, less what rounding x to the dtype explains."""
+    violation: Array
+    """The feasibility part of `beyond_rounding`."""
+
+
+def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | None) -> Errors:
+    """Scaling can only tighten these tests: a unit above 1 must be earned by the terms at this very point."""
+    n, first, scales = model.n, model.eq_count, model.scales
+    # So that rounding never excuses an error that a check in float64 would call large.
+    most_noise = 1e11 * model.precision.eps
+
+    gradient_scale = scales.objective * scales.x_unit
+    gradient_size = lanes.norm_inf(local.gradient / scales.x_unit)
+    terms = jnp.abs(local.gradient) + lanes.rmatvec(jnp.abs(local.jacobian), jnp.abs(point.y))
+    dual_unit = jnp.maximum(jnp.minimum(gradient_scale, 1), jnp.minimum(terms, gradient_size * scales.x_unit))
+    dual = jnp.abs(local.dual[:n])
+    dual_noise = terms if hessian_diagonal is None else terms + jnp.abs(hessian_diagonal * point.v[:n])
+    dual_noise = jnp.minimum(4 * model.precision.eps * dual_noise, most_noise * dual_unit)
+
+    ineq = point.rows[first:]
+    violation = jnp.concatenate([jnp.abs(point.rows[:first]), model.slack_box.violation(ineq)])
+    row_unit = jnp.minimum(scales.rows, 1)
+    row_noise = jnp.minimum(local.row_noise, most_noise * row_unit)
+
+    gap = jnp.concatenate([point.gap[:, :n], jnp.abs(model.slack_box.gaps(ineq))], 1)
+    gap_noise = jnp.concatenate([jnp.zeros_like(dual), row_noise[first:]])
+    target = 0 if model.job.centre is None else model.job.centre * scales.objective * model.box.paired
+    product = jnp.abs(gap * point.z - target)
+    pair_unit = jnp.maximum(jnp.minimum(scales.objective, 1), jnp.minimum(point.z, lanes.norm_inf(local.gradient)))
+
+    def worst(*parts: Array) -> Array:
+        return jnp.max(jnp.stack([lanes.largest(part) for part in parts]), 0)
+
+    residuals = [dual / gradient_scale, violation / scales.rows, product / scales.objective]
+    real_violation = lanes.largest((violation - row_noise) / row_unit)
+    real_rest = worst((dual - dual_noise) / dual_unit, (product - gap_noise * point.z) / pair_unit)
+    return Errors(
+        residuals=jnp.stack([lanes.largest(residual) for residual in residuals]),
+        kkt=worst(dual / dual_unit, violation / row_unit, product / pair_unit),
+        beyond_rounding=jnp.maximum(real_violation, real_rest),
+        violation=real_violation,
+    )

@@ -1,0 +1,1 @@
+"""Exact second derivatives, and the approximations that stand in for them."""

@@ -1,0 +1,26 @@
+"""The exact, dense Hessian of the Lagrangian."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.kkt import dense
+from jaxipm.local import Local, localise
+from jaxipm.model.scaled import Model
+from jaxipm.state import State
+
+
+class ExactHessian:
+    backend = staticmethod(dense.factor)
+    exact = True
+
+    def start(self, x: Array) -> None:
+        return None
+
+    def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, dense.DenseCurvature, None]:
+        point, free = state.point, model.x_box.free
+        gradient, jacobian, hessian = model.second_derivatives(point.v[: model.n], weight, point.y)
+        curvature = dense.DenseCurvature(jnp.where(free & free[:, None], hessian, 0))
+        return localise(model, point, weight, gradient, jacobian), curvature, None
+
+    def remember(self, model: Model, local: Local, before: State, after: State) -> None:
+        return None

@@ -1,0 +1,132 @@
+"""The primal-dual system over v = (x, s) and the rows, on any back end:
+
+    (W + diag(sigma) + δ_w)·dv − Eᵀ·dy = b_v
+    E·dv + softness·dy = b_rows
+
+with E = [J, −I]. This module eliminates the slacks and refines; a back end factors what is left.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import lanes
+from jaxipm.kkt.interface import Backend, Factors, Reduced
+from jaxipm.model.scaled import Model
+from jaxipm.state import Shift
+
+MAX_REFINEMENTS = 6
+
+
+class Direction(NamedTuple):
+    dv: Array
+    dy: Array
+
+
+class _Refinement(NamedTuple):
+    dx: Array
+    dy: Array
+    change: Array
+    """The last correction's size, relative to the solution."""
+    pending: Array
+    count: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    model: Model
+    reduced: Reduced
+    factors: Factors
+    slack_compliance: Array
+    softness: Array
+
+    def solve(self, b_v: Array, b_rows: Array) -> Direction:
+        """An unrefined solution. The right-hand sides may have one leading axis."""
+        return self._expand(*self.factors.solve(*self._reduce(b_v, b_rows)), b_v, b_rows)
+
+    def solve_accurately(
+        self, b_v: Array, b_rows: Array, wanted: Array, guess: Direction | None = None
+    ) -> tuple[Direction, Array]:
+        """A refined solution in the `wanted` lanes, and whether the linearised rows could be met."""
+        b_x, b_reduced = self._reduce(b_v, b_rows)
+        start = (jnp.zeros_like(b_x), jnp.zeros_like(b_rows))
+        if guess is not None:
+            start = (guess.dv[: self.model.n], guess.dy)
+        dx, dy, converged = self._refine(b_x, b_reduced, *start, wanted)
+        if b_rows.shape[0] == 0:
+            return self._expand(dx, dy, b_v, b_rows), lanes.flags(dx, True)
+
+        def miss(dx: Array, dy: Array) -> Array:
+            return lanes.norm_inf(self._row_residual(b_reduced, dx, dy) / (1 + self.reduced.compliance))
+
+        def second_opinion() -> tuple[Array, Array, Array]:
+            sturdy = self.factors.rescue(doubtful, b_x, b_reduced)
+            better = miss(*sturdy) < 1e-2 * miss(dx, dy)
+            close = miss(dx, dy) <= 1e-3 * lanes.norm_inf(b_rows) + self.model.precision.eps
+            return *lanes.select(better, sturdy, (dx, dy)), better | close
+
+        doubtful = wanted & ~converged
+        best_dx, best_dy, consistent = lanes.when_any(doubtful, second_opinion, (dx, dy, ~doubtful))
+        return self._expand(best_dx, best_dy, b_v, b_rows), consistent
+
+    def _refine(self, b_x: Array, b_rows: Array, dx: Array, dy: Array, wanted: Array) -> tuple[Array, ...]:
+        # Each correction shrinks the error by the factor it has itself, so the error left is its square.
+        small = self.model.precision.eps ** 0.25
+
+        def correct(last: _Refinement) -> _Refinement:
+            reduced = self.reduced
+            force = reduced.curvature.times(last.dx) + (reduced.diagonal + self.factors.shift) * last.dx
+            ex = b_x - force + lanes.rmatvec(reduced.jacobian, last.dy)
+            ex, ey = self.factors.solve(ex, self._row_residual(b_rows, last.dx, last.dy))
+            dx, dy = lanes.select(last.pending, (last.dx + ex, last.dy + ey), (last.dx, last.dy))
+            size = jnp.maximum(lanes.norm_inf(dx), lanes.norm_inf(dy)) + self.model.precision.tiny
+            change = jnp.maximum(lanes.norm_inf(ex), lanes.norm_inf(ey)) / size
+            pending = last.pending & (change > small) & (change < 0.4 * last.change)
+            return _Refinement(dx, dy, jnp.where(last.pending, change, last.change), pending, last.count + 1)
+
+        first = _Refinement(dx, dy, jnp.full_like(dx[0], jnp.inf), wanted, jnp.int32(0))
+        done = lax.while_loop(lambda r: jnp.any(r.pending) & (r.count < MAX_REFINEMENTS), correct, first)
+        return done.dx, done.dy, done.change <= small
+
+    def _row_residual(self, b_rows: Array, dx: Array, dy: Array) -> Array:
+        return b_rows - lanes.matvec(self.reduced.jacobian, dx) - self.reduced.compliance * dy
+
+    def _reduce(self, b_v: Array, b_rows: Array) -> tuple[Array, Array]:
+        n = self.model.n
+        b_v = jnp.where(self.model.box.free, b_v, 0)
+        return b_v[..., :n, :], b_rows + self.model.on_rows(self.slack_compliance * b_v[..., n:, :])
+
+    def _expand(self, dx: Array, dy: Array, b_v: Array, b_rows: Array) -> Direction:
+        n, first = self.model.n, self.model.eq_count
+        dy_ineq = dy[..., first:, :]
+        # Two equations give ds. The first keeps the relative accuracy that a nearly active row needs.
+        from_force = self.slack_compliance * (b_v[..., n:, :] - dy_ineq)
+        from_row = lanes.matvec(self.reduced.jacobian[first:], dx) + self.softness * dy_ineq
+        ds = jnp.where(self.slack_compliance < 1, from_force, from_row - b_rows[..., first:, :])
+        return Direction(jnp.where(self.model.box.free, jnp.concatenate([dx, ds], -2), 0), dy)
+
+
+def factor_system(
+    backend: Backend,
+    model: Model,
+    curvature: Any,
+    jacobian: Array,
+    sigma: Array,
+    *,
+    typical: Array,
+    softness: Array | None = None,
+    shift: Shift | None = None,
+    correct: Array | None = None,
+) -> System:
+    """Factor the system, correcting the inertia in the lanes of `correct`."""
+    zero = jnp.zeros_like(typical)
+    softness = zero if softness is None else softness
+    slack_sigma = jnp.maximum(sigma[model.n :], model.precision.tiny)
+    slack_compliance = jnp.where(model.slack_box.free, 1 / slack_sigma, 0)
+    diagonal = jnp.where(model.x_box.free, sigma[: model.n], 1)
+    reduced = Reduced(curvature, diagonal, jacobian, model.on_rows(slack_compliance) + softness, typical)
+    correct = lanes.flags(zero, False) if correct is None else correct
+    factors = backend(reduced, shift or Shift(zero, zero), correct)
+    return System(model, reduced, factors, slack_compliance, softness)

@@ -1,0 +1,87 @@
+"""The problem's local model at the current point, which every stage of an iteration reads."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.model.box import ONE_SIDED_DAMPING, net
+from jaxipm.model.scaled import Model
+from jaxipm.state import Point
+
+
+class Curvature(Protocol):
+    """The Hessian W of the Lagrangian in x, or what stands in for it. Fixed variables are zeroed."""
+
+    def times(self, vector: Array) -> Array: ...
+
+    def diagonal(self) -> Array:
+        """The diagonal, or an estimate of its size."""
+        ...
+
+    def factorable(self) -> Any:
+        """The nearest thing to W that a kkt back end can factor."""
+        ...
+
+
+class Local(NamedTuple):
+    gradient: Array
+    """∇f, zero at fixed variables, like the columns of the Jacobian."""
+    jacobian: Array
+    weight: Array
+    """The objective's weight: 1, or 0 during restoration."""
+    force: Array
+    """weight·∇f − Eᵀy over v, where E = [J, −I] is the Jacobian of the residual; also at fixed entries."""
+    dual: Array
+    """The stationarity residual over v."""
+    residual: Array
+    theta: Array
+    """The violation ‖residual‖₂."""
+    row_noise: Array
+    """The rounding error to expect in each row."""
+
+
+def localise(model: Model, point: Point, weight: Array, gradient: Array, jacobian: Array) -> Local:
+    x, free = point.v[: model.n], model.x_box.free
+    force = weight * gradient - lanes.rmatvec(jacobian, point.y)
+    force = jnp.concatenate([force, point.y[model.eq_count :]])
+    gradient, jacobian = jnp.where(free, gradient, 0), jnp.where(free, jacobian, 0)
+    dual = jnp.where(model.box.free, force - net(point.z), 0)
+    residual = model.residual(point.v, point.rows)
+    row_noise = 2 * model.precision.eps * (lanes.matvec(jnp.abs(jacobian), jnp.abs(x)) + jnp.abs(point.rows))
+    return Local(gradient, jacobian, weight, force, dual, residual, lanes.norm(residual), row_noise)
+
+
+def row_change(model: Model, local: Local, dv: Array) -> Array:
+    """E·dv: the linearised change of the residual."""
+    return lanes.matvec(local.jacobian, dv[: model.n]) - model.on_rows(dv[model.n :])
+
+
+def row_force(model: Model, local: Local, y: Array) -> Array:
+    """Eᵀy, zero at fixed entries."""
+    slack_part = jnp.where(model.slack_box.free, -y[model.eq_count :], 0)
+    return jnp.concatenate([lanes.rmatvec(local.jacobian, y), slack_part])
+
+
+def _damping(model: Model) -> float:
+    # The central path that smoothed derivatives follow is that of the plain logarithm.
+    return ONE_SIDED_DAMPING if model.job.centre is None else 0.0
+
+
+def barrier_value(model: Model, gap: Array) -> Array:
+    """The barrier term, to be multiplied by μ."""
+    damped = jnp.where(model.box.one_sided, _damping(model) * gap, 0)
+    return lanes.total(damped[0] + damped[1] - jnp.log(gap[0] * gap[1]))
+
+
+def barrier_pull(model: Model, gap: Array) -> Array:
+    """Minus the gradient of `barrier_value` in v."""
+    damped = jnp.where(model.box.one_sided, _damping(model), 0)
+    return net(jnp.where(model.box.paired, 1 / gap - damped, 0))
+
+
+def barrier_gradient(model: Model, local: Local, point: Point, mu: Array) -> Array:
+    """∇φ over v, for φ = weight·f + μ·barrier."""
+    objective = jnp.concatenate([local.weight * local.gradient, jnp.zeros_like(point.v[model.n :])])
+    return objective - mu * barrier_pull(model, point.gap)

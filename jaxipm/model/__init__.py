@@ -1,0 +1,1 @@
+"""The user's problem as the solver sees it: flat vectors, bounds, scaling and derivatives."""

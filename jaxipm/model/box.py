@@ -1,0 +1,96 @@
+"""The limits on v = (x, s), where s holds a slack for each `ineq` row.
+
+Each entry of v has a lower and an upper complementarity pair, so gaps and their multipliers have shape
+(2, len(v), lanes). A pair without a finite limit has gap 1 and multiplier 0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.precision import Precision
+
+ONE_SIDED_DAMPING = 1e-5
+"""κ_d: a linear term that stops the barrier from driving a half-bounded variable to infinity."""
+
+
+def signed(values: Array) -> Array:
+    """The change of both gaps when v changes by `values`."""
+    return values[..., None, :, :] * jnp.array([1, -1], values.dtype)[:, None, None]
+
+
+def net(pairs: Array) -> Array:
+    """The transpose of `signed`: lower minus upper."""
+    return pairs[..., 0, :, :] - pairs[..., 1, :, :]
+
+
+def longest_step(values: Array, change: Array, tau: Array | float) -> Array:
+    """The fraction-to-the-boundary rule: the largest α ≤ 1 with values + α·change ≥ (1 − τ)·values."""
+    shrinkage = lanes.largest(jnp.where(values > 0, -change / values, 0))
+    return tau / jnp.maximum(shrinkage, tau)
+
+
+def is_fixed(lower: Array, upper: Array) -> Array:
+    """Whether the limits leave no room for an interior point."""
+    return jnp.isfinite(lower) & (upper - lower <= 4 * Precision.of(lower.dtype).eps * jnp.abs(lower))
+
+
+class Box(NamedTuple):
+    limits: Array
+    paired: Array
+    free: Array
+    """False for an entry of v whose limits are equal."""
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> "Box":
+        limits = jnp.stack([lower, upper])
+        free = ~is_fixed(lower, upper)
+        return cls(limits, jnp.isfinite(limits) & free, free)
+
+    def part(self, entries: slice) -> "Box":
+        return Box(self.limits[:, entries], self.paired[:, entries], self.free[entries])
+
+    @property
+    def pair_count(self) -> Array:
+        return lanes.total(self.paired.astype(self.limits.dtype))
+
+    @property
+    def one_sided(self) -> Array:
+        return self.paired & (self.paired[0] ^ self.paired[1])
+
+    def mean(self, pairs: Array) -> Array:
+        return lanes.total(pairs) / jnp.maximum(self.pair_count, 1)
+
+    def gaps(self, v: Array) -> Array:
+        sign = jnp.array([1, -1], v.dtype)[:, None, None]
+        return jnp.where(self.paired, sign * (v - self.limits), 1)
+
+    def violation(self, v: Array) -> Array:
+        return jnp.maximum(jnp.maximum(self.limits[0] - v, v - self.limits[1]), 0)
+
+    def push_inside(self, v: Array, push: Array | float) -> Array:
+        """Move v at least min(push·max(1, |limit|), push·width) inside each limit."""
+        lower, upper = self.limits
+        size = jnp.where(self.paired, jnp.abs(self.limits), 0)
+        margin = push * jnp.minimum(jnp.maximum(size, 1), upper - lower)
+        eps = Precision.of(v.dtype).eps
+        margin = jnp.where(self.paired, jnp.maximum(margin, 2 * eps * size), 0)
+        return jnp.where(self.free, jnp.clip(v, lower + margin[0], upper - margin[1]), lower)
+
+    def move(self, v: Array, gap: Array, change: Array) -> tuple[Array, Array]:
+        """The new v and its gaps.
+
+        Near a nonzero limit, v − limit has no digits left. There the gap is updated in its own right and v
+        follows it, so limits are never relaxed and gaps never vanish.
+        """
+        rounding = Precision.of(v.dtype).eps * jnp.abs(self.limits)
+        v = v + change
+        measured = self.gaps(v)
+        blurred = self.paired & (measured <= 100 * rounding)
+        gap = jnp.where(blurred, gap + signed(change), measured)
+        distance = jnp.maximum(gap, rounding)
+        lower, upper = self.limits
+        v = jnp.where(blurred[0], lower + distance[0], jnp.where(blurred[1], upper - distance[1], v))
+        return jnp.clip(v, lower, upper), gap

@@ -1,0 +1,80 @@
+"""One problem's numbers as flat vectors: what goes into a solve, and what comes out."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.model.flat import Parameters
+
+
+class Duals(NamedTuple):
+    rows: Array
+    lower: Array
+    upper: Array
+
+
+class WarmStart(NamedTuple):
+    x: Array
+    duals: Duals
+    usable: Array
+
+
+class Job(NamedTuple):
+    """In a batch, each leaf either has a leading batch axis or is shared; a `Job` of booleans says which."""
+
+    member: Array
+    """The position in the batch."""
+    x0: Array
+    lower: Array
+    """Limits of x followed by those of the `ineq` rows."""
+    upper: Array
+    parameters: Parameters
+    tol: Array
+    max_iter: Array
+    warm: WarmStart | None
+    kept: Array | None
+    """The `ineq` rows that feasible mode keeps satisfied."""
+    centre: Array | None
+    """If set, solve for the central-path point at this barrier value."""
+
+
+class Answer(NamedTuple):
+    """A point in the user's units."""
+
+    x: Array
+    objective: Array
+    rows: Array
+    duals: Duals
+
+
+class Result(NamedTuple):
+    answer: Answer
+    residuals: Array
+    """Stationarity, feasibility and complementarity."""
+    status: Array
+    iterations: Array
+    fault: Array
+    fault_row: Array
+    activity: Array
+    """Multiplier over distance to the limit, in scaled units, for x and the `ineq` rows."""
+    history: Array | None
+
+
+def take(jobs: Job, batched: Job, members: Array) -> Job:
+    """Some members of a batch, still with their batch axis first."""
+    return jax.tree.map(lambda leaf, has: leaf.at[members].get(mode="clip") if has else leaf, jobs, batched)
+
+
+def to_lanes(tree: Any, batched: Any, count: int) -> Any:
+    """Move the batch axis last, and give shared leaves one."""
+
+    def move(leaf: Array, has: bool) -> Array:
+        return jnp.moveaxis(leaf, 0, -1) if has else jnp.broadcast_to(leaf[..., None], (*leaf.shape, count))
+
+    return jax.tree.map(move, tree, batched)
+
+
+def vmap_axes(batched: Any) -> Any:
+    return jax.tree.map(lambda has: 0 if has else None, batched)

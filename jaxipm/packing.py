@@ -1,0 +1,164 @@
+"""From the user's arguments to a batch of flat jobs, and from flat results to a `Solution`."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.model.flat import FlatProblem, Parameters, call_user
+from jaxipm.model.job import Duals, Job, Result, WarmStart, vmap_axes
+from jaxipm.model.trees import Layout, as_arrays
+from jaxipm.problem import Problem, limit_pair
+from jaxipm.report.trace import COLUMNS
+from jaxipm.solution import Diagnosis, History, Multipliers, Residuals, Solution
+from jaxipm.status import Status
+
+
+class Inputs(NamedTuple):
+    """The arguments that may differ across a batch. Those that do have the batch axis first."""
+
+    x0: Any
+    args: tuple[Any, ...]
+    warm_start: Solution | None
+
+
+def _per_member(function: Any, tree: Any, batched: Any, size: int) -> tuple[Any, bool]:
+    """Apply a function of one member, and say whether its result has a batch axis."""
+    if not any(jax.tree.leaves(batched)):
+        return function(tree), False
+    return jax.vmap(function, (vmap_axes(batched),), axis_size=size)(tree), True
+
+
+def pack(
+    problem: Problem,
+    flat: FlatProblem,
+    parameters: Parameters,
+    inputs: Inputs,
+    batched: Inputs,
+    numbers: dict[str, Any],
+    size: int,
+) -> tuple[Job, Job]:
+    """The jobs, and which of their leaves have a batch axis."""
+    dtype = flat.dtype
+    x0, x0_batched = _per_member(lambda x0: flat.x.ravel(x0, dtype), inputs.x0, batched.x0, size)
+    limits_vary = callable(problem.bounds) or callable(problem.ineq_bounds)
+    (lower, upper), limits_batched = _per_member(
+        lambda args: _limits(problem, flat, args), inputs.args, batched.args if limits_vary else (), size
+    )
+    warm, warm_batched = None, False
+    if inputs.warm_start is not None:
+        warm, warm_batched = _per_member(lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size)
+    tol = flat.precision.default_tol if numbers["tol"] is None else numbers["tol"]
+    jobs = Job(
+        member=jnp.arange(size, dtype=jnp.int32),
+        x0=x0,
+        lower=lower,
+        upper=upper,
+        parameters=jax.tree.map(jnp.asarray, {**parameters, "args": jax.tree.leaves(inputs.args)}),
+        tol=jnp.asarray(tol).astype(dtype),
+        max_iter=jnp.asarray(numbers["max_iter"]).astype(jnp.int32),
+        warm=warm,
+        kept=_kept(flat, numbers["feasible"]),
+        centre=None,
+    )
+    shared = jax.tree.map(lambda _: False, jobs)
+    return jobs, shared._replace(
+        member=True,
+        x0=x0_batched,
+        lower=limits_batched,
+        upper=limits_batched,
+        parameters={**shared.parameters, "args": jax.tree.leaves(batched.args)},
+        warm=jax.tree.map(lambda _: warm_batched, warm),
+    )
+
+
+def _limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    lowers, uppers = [], []
+    for name, layout, target, default in (("bounds", flat.x, "x", None), ("ineq_bounds", flat.ineq, "ineq", 0.0)):
+        limits = getattr(problem, name)
+        if callable(limits):
+            limits = as_arrays(limit_pair(name, call_user(name, limits, "*args", *args)), name)
+        lower, upper = (default, None) if limits is None else limits
+        lowers.append(layout.broadcast(lower, -jnp.inf, flat.dtype, f"{name}[0]", target))
+        uppers.append(layout.broadcast(upper, jnp.inf, flat.dtype, f"{name}[1]", target))
+    return jnp.concatenate(lowers), jnp.concatenate(uppers)
+
+
+def _kept(flat: FlatProblem, feasible: Any) -> Array | None:
+    if feasible is None:
+        return None
+    if any(jnp.result_type(leaf) != bool for leaf in jax.tree.leaves(feasible)):
+        raise TypeError("feasible must be True, False or a boolean mask shaped like ineq, not row numbers.")
+    if getattr(feasible, "shape", None) == (flat.ineq.size,):
+        return jnp.asarray(feasible)
+    return flat.ineq.broadcast(feasible, False, bool, "feasible", "ineq")
+
+
+def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
+    def ravel(name: str, tree: Any, layout: Layout) -> Array:
+        given = Layout.of(tree)
+        if (given.structure, given.shapes) != (layout.structure, layout.shapes):
+            raise ValueError(
+                f"warm_start has {name} of {given.describe()}, but this problem's is {layout.describe()}. "
+                "Pass a solution of a problem with the same shapes; a batch of solutions needs solve_batch or vmap."
+            )
+        return layout.ravel(tree, flat.dtype)
+
+    x, multipliers = ravel("x", solution.x, flat.x), solution.multipliers
+    rows = jnp.concatenate([ravel("eq", multipliers.eq, flat.eq), ravel("ineq", multipliers.ineq, flat.ineq)])
+    duals = Duals(rows, ravel("x", multipliers.lower, flat.x), ravel("x", multipliers.upper, flat.x))
+    return WarmStart(x, duals, usable=solution.status <= int(Status.MAX_ITERATIONS))
+
+
+def warn_if_unreachable(tol: float, dtype: Any, smallest: float, default: float) -> None:
+    if tol < smallest:
+        mend = " Or solve in float64: turn on jax_enable_x64 and give a float64 x0." if dtype.itemsize < 8 else ""
+        warnings.warn(
+            f"tol={tol:g} is below what {dtype} can reach, so expect ACCEPTABLE rather than SOLVED. "
+            f"Leave tol unset to get {default:.1e}.{mend}",
+            stacklevel=4,
+        )
+
+
+def unpack(flat: FlatProblem, results: Result, jobs: Job) -> Solution:
+    """A solution with a leading batch axis."""
+    answer, first, status = results.answer, flat.eq.size, results.status
+    duals = answer.duals
+    return Solution(
+        x=flat.x.unravel(answer.x),
+        objective=answer.objective.astype(flat.objective_dtype),
+        eq=flat.eq.unravel(answer.rows[:, :first]),
+        ineq=flat.ineq.unravel(answer.rows[:, first:]),
+        multipliers=Multipliers(
+            eq=flat.eq.unravel(duals.rows[:, :first]),
+            ineq=flat.ineq.unravel(duals.rows[:, first:]),
+            lower=flat.x.unravel(duals.lower),
+            upper=flat.x.unravel(duals.upper),
+        ),
+        success=status <= int(Status.ACCEPTABLE),
+        status=status,
+        iterations=results.iterations,
+        residuals=Residuals(*results.residuals.T),
+        history=None if results.history is None else _history(flat, results.history),
+        _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs)),
+    )
+
+
+def _history(flat: FlatProblem, table: Array) -> History:
+    columns = {name: table[..., i] for i, name in enumerate(COLUMNS)}
+    columns["kind"] = jnp.nan_to_num(columns["kind"], nan=-1).astype(jnp.int32)
+    return History(x=flat.x.unravel(table[..., len(COLUMNS) :]), **columns)
+
+
+def _culprit(flat: FlatProblem, results: Result, jobs: Job) -> Array:
+    n, first = flat.x.size, flat.eq.size
+    rows, lower, upper = jax.lax.stop_gradient((results.answer.rows, jobs.lower, jobs.upper))
+    invalid = jnp.argmin((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf), -1).astype(jnp.int32)
+    row = results.fault_row
+    if flat.row_count:
+        excess = jnp.maximum(lower[..., n:] - rows[:, first:], rows[:, first:] - upper[..., n:])
+        worst = jnp.argmax(jnp.concatenate([jnp.abs(rows[:, :first]), excess], 1), 1).astype(jnp.int32)
+        row = jnp.where(results.status == int(Status.NON_FINITE), row, worst)
+    return jnp.where(results.status == int(Status.INVALID_BOUNDS), invalid, row)

@@ -1,0 +1,122 @@
+"""The statement of a nonlinear program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxipm.model.trees import as_arrays
+
+FIELD_NAMES = ("objective", "eq", "ineq", "bounds", "ineq_bounds")
+
+
+class _ByIdentity:
+    """Lets an unhashable callable be part of a compilation cache's key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return value
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, (jax.Array, np.ndarray))
+
+
+def _checked_limits(name: str, limits: Any) -> Any:
+    if limits is None or callable(limits):
+        return limits
+    # Copied as arrays, so that other numbers reuse the compiled program and later edits do not reach it.
+    sides = as_arrays(limit_pair(name, limits), name)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.array(leaf, float), sides)
+
+
+def limit_pair(name: str, limits: Any) -> tuple[Any, Any]:
+    is_sequence = isinstance(limits, (tuple, list)) or (_is_array(limits) and limits.ndim > 0)
+    if not is_sequence or len(limits) != 2:
+        found = f"{len(limits)} items" if is_sequence else f"a {type(limits).__name__}"
+        raise ValueError(
+            f"{name} must be the pair (lower, upper), or a function of *args that returns it; got {found}. "
+            "For one (low, high) pair per entry, pass tuple(zip(*pairs))."
+        )
+    return limits[0], limits[1]
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """Minimise `objective(x, *args)` subject to `eq(x, *args) == 0`, `ineq(x, *args) >= 0` and bounds on x.
+
+    Args:
+        objective: returns a scalar.
+        eq, ineq: return any pytree of arrays, or are None.
+        bounds: `(lower, upper)`, or a function of `*args` that returns the pair. Each side is None, a scalar
+            or a pytree that broadcasts to x. Infinite and equal bounds are allowed.
+        ineq_bounds: the same for the rows of `ineq`. The default is `(0, inf)`.
+
+    A problem is immutable. It is a pytree whose leaves are the arrays in its bounds and in any callable that
+    is itself a pytree, so it can be an argument of a jitted function.
+    """
+
+    __slots__ = ("_arrays", "_rest")
+    _arrays: tuple[Any, ...]
+    _rest: tuple[Any, tuple[Any, ...]]
+
+    def __init__(
+        self,
+        objective: Callable[..., Any],
+        eq: Callable[..., Any] | None = None,
+        ineq: Callable[..., Any] | None = None,
+        bounds: Any = None,
+        ineq_bounds: Any = None,
+    ) -> None:
+        for name, function in (("objective", objective), ("eq", eq), ("ineq", ineq)):
+            if not callable(function) and (function is not None or name == "objective"):
+                raise TypeError(
+                    f"{name} must be one function of (x, *args), not a {type(function).__name__}. "
+                    "For several constraints, return a tuple or dict of them from one function."
+                )
+        if ineq is None and ineq_bounds is not None:
+            raise ValueError("ineq_bounds was given without ineq. Pass ineq too, or use bounds to limit x.")
+        limits = _checked_limits("bounds", bounds), _checked_limits("ineq_bounds", ineq_bounds)
+        leaves, structure = jax.tree.flatten((objective, eq, ineq, *limits))
+        self._arrays = tuple(leaf for leaf in leaves if _is_array(leaf))
+        self._rest = structure, tuple(None if _is_array(leaf) else _hashable(leaf) for leaf in leaves)
+
+    def _field(self, name: str) -> Any:
+        structure, others = self._rest
+        arrays = iter(self._arrays)
+        leaves = [next(arrays) if o is None else o.value if isinstance(o, _ByIdentity) else o for o in others]
+        return structure.unflatten(leaves)[FIELD_NAMES.index(name)]
+
+    objective = property(lambda self: self._field("objective"))
+    eq = property(lambda self: self._field("eq"))
+    ineq = property(lambda self: self._field("ineq"))
+    bounds = property(lambda self: self._field("bounds"))
+    ineq_bounds = property(lambda self: self._field("ineq_bounds"))
+
+    def __repr__(self) -> str:
+        fields = {name: self._field(name) for name in FIELD_NAMES}
+        shown = [f"{k}={getattr(v, '__name__', v)}" for k, v in fields.items() if v is not None]
+        return f"Problem({', '.join(shown)})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return self._arrays, self._rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: Any, arrays: Any) -> "Problem":
+        problem = object.__new__(cls)
+        problem._arrays, problem._rest = tuple(arrays), rest
+        return problem

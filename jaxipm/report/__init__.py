@@ -1,0 +1,1 @@
+"""What a person sees: the log, the history, messages and summaries."""

@@ -1,0 +1,110 @@
+"""`Solution.message`: what happened, and what to try."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxipm.model.trees import entry_name
+from jaxipm.status import Fault, Status
+
+KINK_HINT = "A norm or a square root at zero is the usual cause: square it, add a small constant inside, or start elsewhere."
+DOMAIN_HINT = "Check args for NaN, start where it is defined, or add bounds that keep x there."
+
+
+def is_concrete(solution: Any) -> bool:
+    """False under tracing, and for a Solution that holds shapes or axes in place of numbers."""
+    status = solution.status
+    if isinstance(status, jax.core.Tracer) or not isinstance(status, (jax.Array, np.ndarray, np.generic)):
+        return False
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution))
+    return not traced and np.issubdtype(status.dtype, np.integer) and getattr(status, "is_fully_addressable", True)
+
+
+def status_counts(solution: Any) -> dict[Status, int]:
+    codes, counts = np.unique(np.asarray(solution.status), return_counts=True)
+    return {Status(int(code)): int(count) for code, count in zip(codes, counts)}
+
+
+def describe(solution: Any) -> str:
+    if not is_concrete(solution):
+        raise TypeError("Solution.message needs concrete values. Under jit, vmap or grad use .status or .success.")
+    if np.ndim(solution.status) == 0:
+        return _describe_one(solution)
+    success = np.asarray(solution.success)
+    lines = [f"{success.sum()} of {success.size} succeeded."]
+    for status, count in status_counts(solution).items():
+        if status > Status.ACCEPTABLE:
+            index = tuple(int(i) for i in np.argwhere(np.asarray(solution.status) == status)[0])
+            member = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], solution)
+            lines.append(f"{count} {status.name}, first member {', '.join(map(str, index))}: {_describe_one(member)}")
+    return "\n".join(lines)
+
+
+def _describe_one(solution: Any) -> str:
+    count, residuals = int(solution.iterations), solution.residuals
+    after = f"after {count} iteration{'s' * (count != 1)}"
+    errors = ", ".join(f"{name} {float(value):.1e}" for name, value in residuals._asdict().items())
+    worst = ""
+    if residuals.feasibility > 0:
+        worst = f" The worst row is {_row_name(solution)}, violated by {float(residuals.feasibility):.3g}."
+    match Status(int(solution.status)):
+        case Status.SOLVED:
+            return f"Solved {after}."
+        case Status.ACCEPTABLE:
+            return (
+                f"Stopped {after} at an acceptable point that does not reach tol ({errors}). "
+                "Rounding is the usual limit: use float64, or rescale the problem."
+            )
+        case Status.MAX_ITERATIONS:
+            return (
+                f"Reached max_iter {after}; this is the best point seen ({errors}).{worst} "
+                "Raise max_iter, or pass this solution as warm_start to go on."
+            )
+        case Status.INFEASIBLE:
+            return (
+                f"Stopped {after} at a local minimum of the constraint violation.{worst} "
+                "Check the constraints for a conflict; if they are nonconvex, try another start."
+            )
+        case Status.UNBOUNDED:
+            return (
+                f"The problem looks unbounded: {after} the objective is {float(solution.objective):.3g} and still "
+                "falling. Check its sign, and look for a missing bound or constraint."
+            )
+        case Status.STALLED:
+            return (
+                f"Progress stopped {after}; this is the best point seen ({errors}).{worst} Check that the "
+                "functions are smooth (no abs, max or jump at the solution), rescale them, or use float64."
+            )
+        case Status.NON_FINITE:
+            return _describe_fault(solution, "at the start" if count == 0 else after)
+        case Status.INVALID_BOUNDS:
+            entry, n = int(solution._diagnosis.entry), _size(solution.x)
+            name = entry_name("x", solution.x, entry) if entry < n else entry_name("ineq", solution.ineq, entry - n)
+            option = "bounds" if entry < n else "ineq_bounds"
+            return f"No value of {name} is within {option}. Make lower <= upper there, with neither NaN."
+
+
+def _describe_fault(solution: Any, when: str) -> str:
+    match Fault(int(solution._diagnosis.fault)):
+        case Fault.START:
+            return "x0 is not finite. Give a finite start."
+        case Fault.ROW:
+            return f"{_row_name(solution)} is not finite {when}. {DOMAIN_HINT}"
+        case Fault.OBJECTIVE:
+            return f"The objective is not finite {when}. {DOMAIN_HINT}"
+        case Fault.GRADIENT:
+            return f"The gradient of the objective is not finite {when}. {KINK_HINT}"
+        case Fault.JACOBIAN:
+            return f"The Jacobian of the constraints, first at {_row_name(solution)}, is not finite {when}. {KINK_HINT}"
+        case _:
+            return f"The Hessian of the Lagrangian is not finite {when}. {KINK_HINT} hessian='bfgs' does not need it."
+
+
+def _size(tree: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def _row_name(solution: Any) -> str:
+    row, eq_count = int(solution._diagnosis.entry), _size(solution.eq)
+    return entry_name("eq", solution.eq, row) if row < eq_count else entry_name("ineq", solution.ineq, row - eq_count)

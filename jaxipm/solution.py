@@ -1,0 +1,85 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxipm.report import message, summary
+
+
+class Multipliers(NamedTuple):
+    """For L = f − eq·y − ineq·z − (x − lower)·z_lower − (upper − x)·z_upper.
+
+    `ineq` is negative on a row held at its upper limit. `lower` and `upper` are shaped like x.
+    """
+
+    eq: Any
+    ineq: Any
+    lower: Any
+    upper: Any
+
+
+class Residuals(NamedTuple):
+    """Largest absolute KKT residuals, in the user's units."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+
+class History(NamedTuple):
+    """Row k describes iterate k and the step that led to it. Rows past the last iterate are NaN, with kind -1."""
+
+    x: Any
+    objective: Array
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    mu: Array
+    shift: Array
+    primal_step: Array
+    dual_step: Array
+    kind: Array
+
+
+class Diagnosis(NamedTuple):
+    """What `Solution.message` is made from."""
+
+    fault: Array
+    entry: Array
+    """The row, or for invalid bounds the entry of (x, ineq), that the message names."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The outcome of a solve: a pytree of arrays, each with a leading axis in a batch.
+
+    `x`, `eq`, `ineq` and the multipliers have the user's own structure and units. `status` holds values of
+    `jaxipm.Status`. `history` is None unless that option was set.
+    """
+
+    x: Any
+    objective: Array
+    eq: Any
+    ineq: Any
+    multipliers: Multipliers
+    success: Array
+    status: Array
+    iterations: Array
+    residuals: Residuals
+    history: History | None
+    _diagnosis: Diagnosis
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. Needs concrete values, so read it outside `jit`."""
+        return message.describe(self)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)

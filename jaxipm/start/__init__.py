@@ -1,0 +1,1 @@
+"""The first iterate: scaling, the cold and warm starts, and the affine-scaling strategy."""

@@ -1,0 +1,89 @@
+"""Limits and scale factors, chosen once from the problem at its starting point."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import lanes
+from jaxipm.model import scaling
+from jaxipm.model.box import Box, is_fixed
+from jaxipm.model.flat import FlatProblem
+from jaxipm.model.job import Job
+from jaxipm.model.scaled import Model
+from jaxipm.steps.slacks import kept_rows, rows_hold
+
+PROBE_DISTANCE = 0.3
+BOUND_PUSH = 1e-2
+
+
+class Slopes(NamedTuple):
+    gradient: Array
+    jacobian: Array
+
+
+def unscaled_model(flat: FlatProblem, job: Job, batched_parameters: Any) -> tuple[Model, Array]:
+    """The model with only its variables scaled, and whether the limits make sense."""
+    n, ones = flat.x.size, jnp.ones_like(job.tol)
+    valid = (job.lower <= job.upper) & (job.lower < jnp.inf) & (job.upper > -jnp.inf)
+    # A limit this far away would only upset the barrier.
+    lower = jnp.where(valid & (job.lower > -flat.precision.huge / 10), job.lower, -jnp.inf)
+    upper = jnp.where(valid & (job.upper < flat.precision.huge / 10), job.upper, jnp.inf)
+    x_unit = scaling.variable_units(lower[:n], upper[:n], ~is_fixed(lower[:n], upper[:n]))
+    unit = jnp.concatenate([x_unit, jnp.ones_like(lower[n:])])
+    scales = scaling.Scales(x_unit, ones, jnp.ones((flat.row_count, *ones.shape), ones.dtype))
+    return Model(flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit)), jnp.all(valid, 0)
+
+
+def scaled_model(model: Model, x: Array, forward: bool) -> tuple[Model, Slopes]:
+    """Scale the functions by their gradients at x, and return those gradients scaled."""
+
+    def sizes(slopes: Slopes) -> Array:
+        rows = jnp.concatenate([slopes.gradient[None], slopes.jacobian])
+        return jnp.max(jnp.where(model.x_box.free, jnp.abs(rows), 0), 1)
+
+    # A small gradient may only mean that x is near a stationary point. A second point tells, and a loop
+    # lets both share one compiled copy of the derivatives.
+    def look(carry: tuple[Array, Array, Slopes, Array]) -> tuple[Array, Array, Slopes, Array]:
+        looks, at, first, size = carry
+        slopes = Slopes(*model.first_derivatives(at, forward))
+        found = sizes(slopes)
+        size = jnp.where((looks == 0) | (scaling.is_small(size) & (found > size)), found, size)
+        return looks + 1, probe, lanes.select(looks == 0, slopes, first), size
+
+    def wants_look(carry: tuple[Array, Array, Slopes, Array]) -> Array:
+        return (carry[0] == 0) | ((carry[0] == 1) & jnp.any(scaling.is_small(carry[3])))
+
+    probe = _probe_point(model, x)
+    blank = Slopes(x, jnp.zeros((model.flat.row_count, *x.shape), x.dtype))
+    _, _, slopes, size = lax.while_loop(wants_look, look, (jnp.int32(0), x, blank, sizes(blank)))
+    factor = scaling.function_scale(size)
+    scales = model.scales._replace(objective=factor[0], rows=factor[1:])
+    unit = jnp.concatenate([jnp.ones_like(x), scales.rows[model.eq_count :]])
+    model = dataclasses.replace(model, scales=scales, box=model.box._replace(limits=model.box.limits * unit))
+    free = model.x_box.free
+    return model, Slopes(
+        jnp.where(free, slopes.gradient * scales.objective, 0),
+        jnp.where(free, slopes.jacobian * scales.rows[:, None], 0),
+    )
+
+
+def _probe_point(model: Model, x: Array) -> Array:
+    pattern = jnp.cos(jnp.arange(1, model.n + 1, dtype=x.dtype) ** 2)[:, None]
+    probe = model.x_box.push_inside(x + PROBE_DISTANCE * pattern * jnp.maximum(jnp.abs(x), 1), BOUND_PUSH)
+    if model.job.kept is None:
+        return probe
+    return jnp.where(rows_hold(model, model.rows(probe), kept_rows(model)), probe, x)
+
+
+def push_inside(model: Model, x: Array, push: Array | float) -> Array:
+    """Move x off its bounds; in feasible mode, by less if more would break a chosen row."""
+    pushed = model.x_box.push_inside(x, push)
+    if model.job.kept is not None:
+        usable = rows_hold(model, model.rows(pushed), kept_rows(model))
+        for factor in (1e-2, 1e-5):
+            nearer = model.x_box.push_inside(x, factor * push)
+            holds = rows_hold(model, model.rows(nearer), kept_rows(model))
+            pushed, usable = jnp.where(~usable & holds, nearer, pushed), usable | holds
+    return pushed

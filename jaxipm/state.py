@@ -1,0 +1,95 @@
+"""What an iteration hands to the next. Every array has the lane axis last, and is in scaled units."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxipm.model.box import Box
+from jaxipm.model.job import Result
+from jaxipm.model.scaling import Scales
+
+
+class Point(NamedTuple):
+    v: Array
+    """The variables x followed by the slacks."""
+    gap: Array
+    """Distances to the lower and upper limits."""
+    z: Array
+    """Multipliers of the limits."""
+    y: Array
+    """Multipliers of the rows."""
+    objective: Array
+    rows: Array
+
+
+class Barrier(NamedTuple):
+    mu: Array
+    ceiling: Array
+    free: Array
+    """Whether the adaptive rule chooses μ; otherwise it falls monotonically."""
+    references: Array
+    """Φ at the last few iterates that made progress."""
+    age: Array
+    """Iterations spent at this μ."""
+
+
+class Restoration(NamedTuple):
+    active: Array
+    goal: Array
+    """The violation to reach before going back."""
+    saved_mu: Array
+    creeping: Array
+    """Iterations in a row that barely lowered the violation."""
+
+
+class Shift(NamedTuple):
+    """δ_w, the multiple of the identity that corrects the inertia."""
+
+    last: Array
+    """The last nonzero value."""
+    floor: Array
+    """The value to try first."""
+
+
+class Monitor(NamedTuple):
+    """What the termination tests remember."""
+
+    record: Array
+    """The lowest KKT error so far."""
+    quiet: Array
+    """Iterations since the record was clearly beaten."""
+    idle: Array
+    """Iterations in a row that did not move x."""
+    checkpoint: Array
+    """The objective and the violation when progress was last reviewed."""
+    best_rank: Array
+    """The KKT error, violation and objective of the point held in the result."""
+    escapes: Array
+
+
+class LastStep(NamedTuple):
+    """For the log and the history only."""
+
+    kind: Array
+    primal_length: Array
+    dual_length: Array
+    shift: Array
+
+
+class State(NamedTuple):
+    scales: Scales
+    box: Box
+    point: Point
+    barrier: Barrier
+    restoration: Restoration
+    shift: Shift
+    method: Any
+    """The step method's own memory: a filter, or a penalty and a radius."""
+    hessian: Any
+    """The Hessian strategy's own memory."""
+    keeping: Array | None
+    """In feasible mode, whether the chosen rows have come to hold and are now kept so."""
+    monitor: Monitor
+    last_step: LastStep | None
+    result: Result
+    """The best point so far, with the status and the iteration count."""

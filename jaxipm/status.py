@@ -1,0 +1,48 @@
+"""The codes that a solve reports: how it ended, what each step was, what was not finite."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `SOLVED` and `ACCEPTABLE` count as success."""
+
+    SOLVED = 0
+    ACCEPTABLE = 1
+    MAX_ITERATIONS = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    STALLED = 5
+    NON_FINITE = 6
+    INVALID_BOUNDS = 7
+
+
+RUNNING = -1
+"""The status of a lane that has not ended. It never reaches a `Solution`."""
+
+
+class StepKind(enum.IntEnum):
+    """The step that led to an iterate, as `History.kind` records it."""
+
+    START = 0
+    DIRECT = 1
+    CORRECTED = 2
+    RESTORATION = 3
+    TRUST_REGION = 4
+    CURVATURE = 5
+    REJECTED = 6
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+class Fault(enum.IntEnum):
+    """What was not finite, for `Status.NON_FINITE`."""
+
+    NONE = 0
+    START = 1
+    ROW = 2
+    OBJECTIVE = 3
+    JACOBIAN = 4
+    GRADIENT = 5
+    HESSIAN = 6

@@ -1,0 +1,1 @@
+"""The ways to take a step: line searches, restoration and trust regions."""

@@ -1,0 +1,149 @@
+"""The direct step: factor, choose μ, solve, search along the direction.
+
+Restoration and the escape from a saddle are modes of this step with acceptance tests of their own, whichever
+method is in use.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.barrier.rule import Proposal, Rule, settle
+from jaxipm.context import Context, Demand, Move
+from jaxipm.kkt.newton import Newton
+from jaxipm.kkt.system import Direction
+from jaxipm.local import barrier_gradient, row_change
+from jaxipm.model.box import longest_step, signed
+from jaxipm.state import LastStep, Shift
+from jaxipm.status import StepKind
+from jaxipm.steps import restoration, saddle
+from jaxipm.steps.search import Acceptance, Search, line_search
+from jaxipm.steps.trial import Baseline, Trial, accept, boundary_fraction
+
+ARMIJO = 1e-8
+MAX_BACKTRACKS = 40
+
+
+class Course(NamedTuple):
+    """A direction, with what acceptance tests need to know about it."""
+
+    newton: Newton
+    direction: Direction
+    consistent: Array
+    mu: Array
+    tau: Array
+    baseline: Baseline
+    slope: Array
+    """The derivative of φ along the direction."""
+    corrector: Array | None
+    opening: tuple[Direction, Array] | None
+    """Conditional MPC's corrected direction, and the lanes that try it."""
+
+
+def plan_course(context: Context, rule: Rule, demand: Demand, correct_inertia: Array) -> Course:
+    model, point, memory = context.model, context.point, context.state.shift
+    floor = jnp.where(context.restoring, jnp.maximum(memory.floor, restoration.proximal_weight(context)), memory.floor)
+    shift = Shift(memory.last, jnp.where(demand.curvature_check, 0, floor))
+    newton = Newton.factor(context, shift, correct_inertia)
+    wanted = demand.step & newton.system.factors.ok
+
+    proposal = rule(newton)
+    mu, tau = settle(context, proposal.mu), boundary_fraction(context)
+    corrector = None if proposal.corrector is None else jnp.where(context.state.barrier.free, proposal.corrector, 0)
+    guess = proposal.parts and jax.tree.map(lambda affine, centring: affine + mu * centring, *proposal.parts)
+    rhs = newton.rhs(mu, None if proposal.conditional else corrector)
+    direction, consistent = newton.system.solve_accurately(*rhs, wanted, guess)
+    opening = _conditional_opening(newton, proposal, corrector, mu, tau, wanted)
+    slope = lanes.total(barrier_gradient(model, context.local, point, mu) * direction.dv)
+    return Course(newton, direction, consistent, mu, tau, Baseline.of(context, mu), slope, corrector, opening)
+
+
+def _conditional_opening(
+    newton: Newton, proposal: Proposal, corrector: Array | None, mu: Array, tau: Array, wanted: Array
+) -> tuple[Direction, Array] | None:
+    if corrector is None or not proposal.conditional:
+        return None
+    context = newton.context
+    point, wanted = context.point, wanted & context.state.barrier.free
+    corrected, _ = newton.system.solve_accurately(*newton.rhs(mu, corrector), wanted)
+    dgap, dz = signed(corrected.dv), newton.dz(corrected.dv, mu + corrector)
+    gap = point.gap + longest_step(point.gap, dgap, tau) * dgap
+    z = point.z + longest_step(point.z, dz, tau) * dz
+    return corrected, wanted & (context.model.box.mean(gap * z) <= context.mean_product)
+
+
+def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tuple[Move, Search]:
+    """Search in the lanes that ask for a step, and in those that find a way out of a saddle."""
+    newton, mu = course.newton, course.mu
+    context, factors = newton.context, newton.system.factors
+    model, point = context.model, context.point
+    escape = saddle.find_escape(newton, demand.curvature_check)
+    plain = lanes.select(escape.found, Direction(escape.dv, jnp.zeros_like(point.y)), course.direction)
+    wanted = (demand.step & factors.ok & lanes.all_finite(plain.dv)) | escape.found
+    opening = course.opening and (course.opening[0], course.opening[1] & demand.step)
+    search = line_search(newton, plain, mu, course.tau, _in_every_mode(course, acceptance, escape), wanted, opening)
+
+    direction, length = search.step(plain)
+    target = mu
+    if course.corrector is not None:
+        used = (search.corrections == 0) & (search.on_detour if opening else True)
+        target = mu + jnp.where(used, course.corrector, 0)
+    dz = jnp.where(escape.found, 0, newton.dz(direction.dv, target))
+    # Rows that cannot all be met have no multipliers: dy is then only their residual over δ_c.
+    y = jnp.where(course.consistent, point.y + length * direction.dy, 0)
+    new_point, dual_length = accept(context, search.trial, y, dz, mu, course.tau)
+    kind = lanes.first_code(
+        [
+            (~search.accepted, StepKind.REJECTED),
+            (escape.found, StepKind.CURVATURE),
+            (context.restoring, StepKind.RESTORATION),
+            (search.on_detour & (search.corrections > 0), StepKind.CORRECTED),
+        ],
+        lanes.codes(mu, StepKind.DIRECT),
+    )
+    report = LastStep(kind, length * search.accepted, dual_length * search.accepted, factors.shift)
+    failed = demand.step & ~search.accepted
+    return Move(new_point, search.accepted, failed, course.consistent, mu, context.state.method, report), search
+
+
+def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> Acceptance:
+    """The method's own test in ordinary lanes, and the tests of restoration and escape in theirs."""
+    context, base = course.newton.context, course.baseline
+    model, point, local, restoring = context.model, context.point, context.local, context.restoring
+    special = restoring | escape.found
+    restoration_slope = course.slope - lanes.total(point.y * row_change(model, local, course.direction.dv))
+    unit = jnp.where(restoring, base.theta, jnp.minimum(model.scales.objective, 1))
+    least_gain = 10 * model.job.tol * unit + base.phi_noise
+
+    def accepts(length: Array, trial: Trial) -> Array:
+        # Restoration minimises θ + μ·barrier. An escape lowers the Lagrangian, as the rows curve away too.
+        rise = trial.phi - base.phi
+        rise += jnp.where(restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch)))
+        restores = rise <= ARMIJO * length * restoration_slope + base.theta_noise + base.phi_noise
+        escapes = rise <= jnp.minimum(0.1 * length**2 * escape.curvature, -least_gain)
+        return jnp.where(escape.found, escapes, jnp.where(restoring, restores, usual.accepts(length, trial)))
+
+    limit = jnp.where(escape.found, saddle.MAX_BACKTRACKS, MAX_BACKTRACKS)
+    return usual._replace(
+        accepts=accepts,
+        wants_correction=lambda trial: ~special & course.consistent & usual.wants_correction(trial),
+        max_backtracks=jnp.where(special, limit, usual.max_backtracks),
+        shortest=jnp.where(special, 0, usual.shortest),
+        first_cut=jnp.where(special, 0.5, usual.first_cut),
+    )
+
+
+def lost_in_rounding(course: Course) -> Callable[[Trial], Array]:
+    """A test for steps so near the solution that function values can no longer judge them."""
+    context, base = course.newton.context, course.baseline
+    model, point = context.model, context.point
+    tiny = lanes.largest(jnp.abs(course.direction.dv) / (1 + jnp.abs(point.v))) <= 10 * model.precision.eps
+    # Cancellation inside the user's functions can far exceed the noise that their values suggest.
+    blur = model.precision.eps**-0.25
+    phi_blur, theta_blur = blur * base.phi_noise, blur * base.theta_noise
+    flat = (jnp.abs(course.slope) <= phi_blur) & (base.theta <= theta_blur)
+    return lambda trial: (tiny | flat) & (trial.phi <= base.phi + phi_blur) & (trial.theta <= base.theta + theta_blur)

@@ -1,0 +1,99 @@
+"""The filter line search (Wächter and Biegler, section 2.3)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.barrier.rule import Rule
+from jaxipm.context import Context, Demand, Move
+from jaxipm.state import Point
+from jaxipm.steps.direct import ARMIJO, MAX_BACKTRACKS, Course, follow_course, lost_in_rounding, plan_course
+from jaxipm.steps.search import Acceptance
+from jaxipm.steps.trial import Trial
+
+CAPACITY = 6
+"""The oldest entry makes way for a new one; the stall review ends any cycle longer than this."""
+THETA_MARGIN = 1e-5
+PHI_MARGIN = 1e-8
+PHI_POWER, THETA_POWER = 2.3, 1.1
+THETA_RANGE = 1e4
+MAX_CORRECTIONS = 4
+LARGEST_RISE = 1e5
+
+
+class Filter(NamedTuple):
+    theta: Array
+    phi: Array
+    theta_unit: Array
+    """max(1, θ₀). Trials above 1e4 times this are refused; Armijo steps need less than 1e-4 times it."""
+
+    def cleared(self, mask: Array) -> "Filter":
+        return self._replace(theta=jnp.where(mask, jnp.inf, self.theta))
+
+    def admits(self, trial: Trial) -> Array:
+        return jnp.all((trial.theta <= self.theta) | (trial.phi <= self.phi), 0)
+
+    def extended(self, mask: Array, theta: Array, phi: Array) -> "Filter":
+        def push(entries: Array, entry: Array) -> Array:
+            return jnp.where(mask, jnp.concatenate([entry[None], entries[:-1]]), entries)
+
+        return self._replace(theta=push(self.theta, theta), phi=push(self.phi, phi))
+
+
+class _Tests:
+    """The acceptance conditions along one course."""
+
+    def __init__(self, course: Course, entries: Filter) -> None:
+        base, descent = course.baseline, jnp.maximum(-course.slope, 0)
+        self.course, self.entries, self.blurred = course, entries, lost_in_rounding(course)
+        self.theta_goal = (1 - THETA_MARGIN) * base.theta
+        self.phi_goal = base.phi - PHI_MARGIN * base.theta + base.phi_noise
+        self.nearly_feasible = base.theta <= entries.theta_unit / THETA_RANGE
+        # Equation (19): from this length on, the step promises more for φ than there is to gain in θ.
+        switch = jnp.exp(THETA_POWER * jnp.log(base.theta) - PHI_POWER * jnp.log(descent))
+        self.switch_length = jnp.where(descent > 0, switch, jnp.inf)
+        shortest = jnp.where(descent > 0, jnp.minimum(THETA_MARGIN, PHI_MARGIN * base.theta / descent), THETA_MARGIN)
+        self.shortest = 0.05 * jnp.where(self.nearly_feasible, jnp.minimum(shortest, self.switch_length), shortest)
+
+    def armijo(self, length: Array, trial: Trial) -> Array:
+        base = self.course.baseline
+        return trial.phi <= base.phi + ARMIJO * length * self.course.slope + base.phi_noise  # (20)
+
+    def accepts(self, length: Array, trial: Trial) -> Array:
+        base = self.course.baseline
+        decrease = (trial.theta < self.theta_goal) | (trial.phi <= self.phi_goal)  # (18)
+        switched = self.nearly_feasible & (length > self.switch_length)
+        bounded = trial.theta <= THETA_RANGE * self.entries.theta_unit
+        bounded &= trial.phi - base.phi <= LARGEST_RISE * jnp.maximum(jnp.abs(base.phi), 10)
+        progress = jnp.where(switched, self.armijo(length, trial), decrease)
+        return (progress & bounded & self.entries.admits(trial)) | self.blurred(trial)
+
+
+@dataclasses.dataclass(frozen=True)
+class FilterMethod:
+    rule: Rule
+
+    def start(self, point: Point, theta: Array) -> Filter:
+        empty = jnp.full((CAPACITY, *theta.shape), jnp.inf, theta.dtype)
+        return Filter(empty, empty, jnp.maximum(theta, 1))
+
+    def advance(self, context: Context, demand: Demand) -> Move:
+        course = plan_course(context, self.rule, demand, correct_inertia=demand.step | demand.curvature_check)
+        entries = context.state.method.cleared(demand.new_barrier | context.restoring | (context.state.monitor.idle > 0))
+        tests, theta = _Tests(course, entries), course.baseline.theta
+        acceptance = Acceptance(
+            accepts=tests.accepts,
+            wants_correction=lambda trial: trial.theta >= theta,
+            max_corrections=MAX_CORRECTIONS,
+            max_backtracks=lanes.codes(theta, MAX_BACKTRACKS),
+            shortest=tests.shortest,
+            first_cut=jnp.full_like(theta, 0.5),
+            reset_slacks=False,
+        )
+        move, search = follow_course(course, acceptance, demand)
+        lowered_phi = (search.length > tests.switch_length) & tests.armijo(search.length, search.trial)
+        grows = move.taken & demand.step & ~context.restoring & ~lowered_phi  # (22)
+        return move._replace(memory=entries.extended(grows, tests.theta_goal, tests.phi_goal))

@@ -1,0 +1,69 @@
+"""Feasibility restoration: minimise θ = ‖r‖₂ within the box, as a mode of the direct step.
+
+θ ≤ ‖r‖²/(2θ_k) + θ_k/2 with equality at the current point. A Newton step on that bound is the usual system with
+no objective, y = −r/θ and a compliance of θ on every row.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.context import Context, Move
+from jaxipm.model.scaled import Model
+from jaxipm.state import Restoration, State
+from jaxipm.steps.slacks import tie_multipliers
+
+REQUIRED_REDUCTION = 0.5
+OPENING_MU = 1e-2
+"""Relative to the violation."""
+CREEP_LENGTH = 1e-2
+CREEP_LIMIT = 8
+LARGEST_MULTIPLIER = 1e3
+
+
+def no_restoration(like: Array) -> Restoration:
+    return Restoration(lanes.flags(like, False), jnp.full_like(like, jnp.inf), like, lanes.codes(like, 0))
+
+
+def proximal_weight(context: Context) -> Array:
+    """The least δ_w. It keeps the barrier from dragging x far where the rows do not care."""
+    x_size = jnp.maximum(lanes.norm_inf(context.point.v[: context.model.n]), 1)
+    return context.state.barrier.mu / x_size**2
+
+
+def stationarity(context: Context) -> Array:
+    """The KKT error of the restoration problem."""
+    point, local = context.point, context.local
+    return jnp.maximum(lanes.norm_inf(local.dual), lanes.largest(point.gap * point.z) / local.theta)
+
+
+def switch_mode(context: Context, state: State, move: Move, stagnant: Array) -> State:
+    """Enter or leave restoration after a move, and give each lane the multipliers that its mode needs."""
+    model, before, point = context.model, state.restoration, state.point
+    residual = model.residual(point.v, point.rows)
+    theta = lanes.norm(residual)
+    short = move.taken & (move.report.primal_length < CREEP_LENGTH) | ~move.consistent
+    creeping = jnp.where(short & (theta > 0.9 * context.local.theta) & ~before.active, before.creeping + 1, 0)
+    settled = _settled_violation(model, context.local.row_noise)
+    entering = ~before.active & (move.failed | stagnant | (creeping >= CREEP_LIMIT)) & (theta > settled)
+    leaving = before.active & (theta <= jnp.maximum(before.goal, settled))
+    active = entering | (before.active & ~leaving)
+
+    # Each visit must beat the last, so the visits end in a feasible point or a minimiser of the violation.
+    goal = jnp.where(entering, REQUIRED_REDUCTION * jnp.minimum(theta, before.goal), before.goal)
+    saved_mu = jnp.where(entering, state.barrier.mu, before.saved_mu)
+    mu = jnp.where(entering, OPENING_MU * theta, jnp.where(leaving, saved_mu, state.barrier.mu))
+    fresh_z = jnp.minimum(mu / point.gap, jnp.where(entering, 1, LARGEST_MULTIPLIER).astype(mu.dtype))
+    z = jnp.where((entering | leaving) & model.box.paired, fresh_z, point.z)
+    point = tie_multipliers(model, point._replace(z=z, y=jnp.where(leaving, 0, point.y)))
+    return state._replace(
+        point=point._replace(y=jnp.where(active, -residual / theta, point.y)),
+        barrier=state.barrier._replace(mu=mu, free=state.barrier.free & ~entering),
+        restoration=Restoration(active, goal, saved_mu, creeping),
+    )
+
+
+def _settled_violation(model: Model, row_noise: Array) -> Array:
+    """A violation that restoration could not usefully lower."""
+    unit = jnp.min(model.scales.rows, 0, initial=1)
+    return jnp.maximum(model.job.tol * unit, 2 * lanes.norm(row_noise))

@@ -1,0 +1,44 @@
+"""Leaving a first-order point along a direction of negative curvature."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.kkt.newton import Newton
+from jaxipm.local import row_change
+from jaxipm.model.box import longest_step, signed
+
+HELD_STIFFNESS = 1e4
+"""An entry of v whose Σ exceeds this is at its limit, and stays there."""
+MAX_BACKTRACKS = 8
+
+
+class Escape(NamedTuple):
+    dv: Array
+    curvature: Array
+    """dvᵀ(W + Σ)dv."""
+    found: Array
+
+
+def find_escape(newton: Newton, wanted: Array) -> Escape:
+    """Look in the `wanted` lanes where the factorisation needed δ_w, which shows that W may curve down."""
+    context, factors = newton.context, newton.system.factors
+    model, point, local = context.model, context.point, context.local
+    suspect = wanted & (factors.shift > 0)
+
+    def search() -> Escape:
+        dx = factors.negative_curvature(suspect)
+        dx *= jnp.maximum(lanes.norm_inf(point.v[: model.n]), 1) / (lanes.norm_inf(dx) + model.precision.tiny)
+        dv = jnp.concatenate([dx, lanes.matvec(local.jacobian[model.eq_count :], dx)])
+        dv = jnp.where(model.box.free & (context.sigma < HELD_STIFFNESS), dv, 0)
+        room, room_behind = (longest_step(point.gap, signed(way), 1.0) for way in (dv, -dv))
+        dv = jnp.where(room >= room_behind, dv, -dv)
+        dx, drift = dv[: model.n], lanes.norm(row_change(model, local, dv))
+        curvature = lanes.total(dx * context.curvature.times(dx)) + lanes.total(context.sigma * dv**2)
+        curvature += jnp.where(context.restoring, drift**2 / local.theta, 0)
+        tangent = context.restoring | (drift <= 1e-2 * lanes.norm(dv))
+        return Escape(dv, curvature, tangent & (curvature < 0))
+
+    return lanes.when_any(suspect, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), suspect))

@@ -1,0 +1,114 @@
+"""Backtracking with second-order corrections, under any acceptance test."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import lanes
+from jaxipm.kkt.newton import Newton
+from jaxipm.kkt.system import Direction
+from jaxipm.model.box import longest_step, signed
+from jaxipm.steps.trial import Trial, evaluate, no_trial
+
+CORRECTION_PROGRESS = 0.99
+HALVINGS = 4
+"""After this many backtracks the step is quartered, so that other lanes do not wait long."""
+
+
+class Acceptance(NamedTuple):
+    accepts: Callable[[Array, Trial], Array]
+    """Given the step length along the plain direction, and the trial point."""
+    wants_correction: Callable[[Trial], Array]
+    max_corrections: int
+    max_backtracks: Array
+    shortest: Array
+    first_cut: Array
+    reset_slacks: bool
+
+
+class Search(NamedTuple):
+    trial: Trial
+    accepted: Array
+    pending: Array
+    length: Array
+    """The step length along the plain direction."""
+    backtracks: Array
+    corrections: Array
+    on_detour: Array
+    """Whether the trial lies along `detour`: a corrected direction, tried at its full length only."""
+    detour: Direction
+    detour_length: Array
+    detour_residual: Array
+    detour_theta: Array
+
+    def step(self, plain: Direction) -> tuple[Direction, Array]:
+        return lanes.select(self.on_detour, (self.detour, self.detour_length), (plain, self.length))
+
+
+def line_search(
+    newton: Newton,
+    plain: Direction,
+    mu: Array,
+    tau: Array,
+    acceptance: Acceptance,
+    wanted: Array,
+    opening: tuple[Direction, Array] | None = None,
+) -> Search:
+    """Search along `plain` in the `wanted` lanes. `opening` is a direction to try first, and where."""
+    context = newton.context
+    point, b_v = context.point, newton.rhs(mu)[0]
+
+    def longest(direction: Direction) -> Array:
+        return longest_step(point.gap, signed(direction.dv), tau)
+
+    def try_once(search: Search) -> Search:
+        direction, length = search.step(plain)
+        # Lanes that are done evaluate their last point again, which spares masking every value.
+        trial = evaluate(context, length * direction.dv, mu, acceptance.reset_slacks)
+        accepted = search.pending & jnp.isfinite(trial.theta) & acceptance.accepts(search.length, trial)
+        rejected = search.pending & ~accepted
+        after_opening = search.on_detour & (search.corrections == 0)
+        correcting = rejected & ~after_opening & _should_correct(search, trial, acceptance)
+
+        def correct() -> tuple[Direction, Array, Array]:
+            residual = length * search.detour_residual + trial.mismatch
+            detour = newton.system.solve(b_v, -residual)
+            return detour, longest(detour), residual
+
+        detour = search.detour, search.detour_length, search.detour_residual
+        if point.rows.shape[0] > 0:
+            detour = lanes.when_any(correcting, correct, detour)
+        backtracking = rejected & ~correcting & ~after_opening
+        cut = jnp.where(search.backtracks < HALVINGS, 0.5, 0.25).astype(mu.dtype)
+        cut = jnp.where(search.backtracks == 0, acceptance.first_cut, cut)
+        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(cut * search.length >= acceptance.shortest)
+        return Search(
+            trial,
+            search.accepted | accepted,
+            rejected & ~(backtracking & exhausted),
+            jnp.where(backtracking, cut * search.length, search.length),
+            search.backtracks + backtracking,
+            search.corrections + correcting,
+            jnp.where(rejected, correcting, search.on_detour),
+            *detour,
+            trial.theta,
+        )
+
+    none, zero = lanes.flags(mu, False), lanes.codes(mu, 0)
+    detour, on_detour = opening or (plain, none)
+    first = Search(
+        no_trial(point), none, wanted, longest(plain), zero, zero,
+        on_detour, detour, longest(detour), context.local.residual, mu,
+    )  # fmt: skip
+    return lax.while_loop(lambda search: jnp.any(search.pending), try_once, first)
+
+
+def _should_correct(search: Search, trial: Trial, acceptance: Acceptance) -> Array:
+    if trial.rows.shape[0] == 0:
+        return lanes.flags(trial.theta, False)
+    begin = (search.backtracks == 0) & acceptance.wants_correction(trial)
+    go_on = search.on_detour & (trial.theta < CORRECTION_PROGRESS * search.detour_theta)
+    go_on &= search.corrections < acceptance.max_corrections
+    return lanes.all_finite(trial.mismatch) & jnp.where(search.corrections == 0, begin, go_on)

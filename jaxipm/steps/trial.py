@@ -1,0 +1,89 @@
+"""Trial points, and the new iterate once one is accepted."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.context import Context
+from jaxipm.local import barrier_value
+from jaxipm.model.box import longest_step
+from jaxipm.state import Point
+from jaxipm.steps import slacks
+
+LEAST_TAU = 0.99
+MULTIPLIER_SPREAD = 1e10
+"""κ_Σ: how far gap·z may stray from μ (Wächter and Biegler, equation 16)."""
+
+
+class Trial(NamedTuple):
+    v: Array
+    gap: Array
+    objective: Array
+    rows: Array
+    mismatch: Array
+    """The residual before any slack reset: what a second-order correction should remove."""
+    theta: Array
+    """The violation; infinite if the point cannot be used."""
+    phi: Array
+    """The barrier objective."""
+
+
+class Baseline(NamedTuple):
+    """The current point's side of an acceptance test."""
+
+    theta: Array
+    phi: Array
+    theta_noise: Array
+    phi_noise: Array
+
+    @classmethod
+    def of(cls, context: Context, mu: Array) -> "Baseline":
+        model, point, local = context.model, context.point, context.local
+        objective, barrier = local.weight * point.objective, mu * barrier_value(model, point.gap)
+        sensitivity = local.weight * lanes.total(jnp.abs(local.gradient * point.v[: model.n]))
+        phi_noise = 10 * model.precision.eps * (jnp.abs(objective) + jnp.abs(barrier) + sensitivity)
+        return cls(local.theta, objective + barrier, 2 * lanes.norm(local.row_noise), phi_noise)
+
+
+def boundary_fraction(context: Context) -> Array:
+    """τ, which tends to 1 with the KKT error in free mode, and with μ in monotone mode."""
+    barrier = context.state.barrier
+    distance = jnp.where(barrier.free, context.errors.kkt, barrier.mu)
+    return 1 - jnp.clip(distance, 100 * context.model.precision.eps, 1 - LEAST_TAU)
+
+
+def evaluate(context: Context, change: Array, mu: Array, reset_slacks: bool) -> Trial:
+    model, point, keeping = context.model, context.point, context.state.keeping
+    v, gap = model.box.move(point.v, point.gap, change)
+    x = v[: model.n]
+    rows = model.rows(x)
+    mismatch = model.residual(v, rows)
+    kept = None if keeping is None else slacks.kept_rows(model) & keeping
+    if reset_slacks or kept is not None:
+        v, gap = slacks.reset(model, v, gap, rows, kept, reset_slacks)
+    usable = lanes.flags(mu, True) if kept is None else slacks.rows_hold(model, rows, kept)
+    # Where a kept row fails, the objective is shown the current point instead.
+    objective = model.objective(jnp.where(usable, x, point.v[: model.n]))
+    theta = lanes.norm(model.residual(v, rows))
+    phi = context.local.weight * objective + mu * barrier_value(model, gap)
+    usable &= jnp.isfinite(theta + phi)
+    return Trial(v, gap, objective, rows, mismatch, jnp.where(usable, theta, jnp.inf), phi)
+
+
+def no_trial(point: Point) -> Trial:
+    """Fills a loop's carry before the first trial."""
+    return Trial(point.v, point.gap, point.objective, point.rows, point.rows, point.objective, point.objective)
+
+
+def accept(
+    context: Context, trial: Trial, y: Array, dz: Array, mu: Array, tau: Array, fraction: Array | float = 1.0
+) -> tuple[Point, Array]:
+    """The new iterate with row multipliers `y`, and the step length of z."""
+    model, point = context.model, context.point
+    dual_length = fraction * longest_step(point.z, dz, tau)
+    centred = jnp.where(context.state.barrier.free, jnp.maximum(mu, context.mean_product), mu) / trial.gap
+    z = jnp.clip(point.z + dual_length * dz, centred / MULTIPLIER_SPREAD, centred * MULTIPLIER_SPREAD)
+    z = jnp.where(model.box.paired, z, 0)
+    return Point(trial.v, trial.gap, z, y, trial.objective, trial.rows), dual_length
