@@ -32,6 +32,7 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     functions = cutest_set.compiled(name)
     n = len(functions.x0)
+    pad = pad and padded.room_for(n, functions.eq_count, int(ROWS[name]["ineq"])) is not None
     try:
         with jax.enable_x64(not float32) if not pad else contextlib.nullcontext():
             problem, x0 = padded.load(functions, int(ROWS[name]["ineq"])) if pad else cutest_set.load(name)
@@ -40,7 +41,9 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
                 x0[:n] += 10 * np.maximum(np.abs(x0[:n]), 1) * np.random.default_rng(0).standard_normal(n)
             solution = jax.device_get(jaxipm.solve(problem, x0, **options))
     except Exception as error:
-        return dict(name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0)
+        return dict(
+            name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0
+        )
     if not pad:
         jax.clear_caches()
     x = np.asarray(solution.x, float)[:n]
@@ -73,7 +76,8 @@ def run(
     waiting = [name for name in names if name not in outcomes]
     work = functools.partial(solve_row, options=options, pad=pad, float32=float32, far=far)
     if waiting:
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        # A callback that runs XLA code needs spare threads in XLA's pool, or the two wait for each other.
+        os.environ.update(OPENBLAS_NUM_THREADS="1", PJRT_NPROC="8", NPROC="8")
         pool = multiprocessing.get_context("spawn").Pool(min(workers or os.cpu_count() or 1, len(waiting)))
         with pool, open(path, "a") as log:
             for outcome in pool.imap_unordered(work, waiting):
@@ -87,7 +91,9 @@ def report(outcomes: Outcomes) -> None:
     theirs = {name for name in outcomes if ROWS[name]["ipopt_verified"] == "1"}
     print(f"verified: {len(ours)} of {len(outcomes)} (Ipopt: {len(theirs)})")
     if both := ours & theirs:
-        counts = np.array([(outcomes[name]["iterations"], int(ROWS[name]["ipopt_iterations"])) for name in both])
+        counts = np.array(
+            [(outcomes[name]["iterations"], int(ROWS[name]["ipopt_iterations"])) for name in both]
+        )
         print(f"iterations on the {len(both)} that both verify, ours and Ipopt's:", end=" ")
         print(f"median {np.median(counts, 0)}, mean {counts.mean(0).round(1)}")
     print("statuses:", dict(collections.Counter(outcome["status"] for outcome in outcomes.values())))

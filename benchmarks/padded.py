@@ -10,49 +10,62 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 import jaxipm
 from benchmarks.cutest_set import Compiled
 
-SIZES = [(16, 10, 40), (24, 170, 0), (110, 103, 50), (200, 0, 0)]
+SIZES = [(16, 12, 40), (11, 170, 0), (64, 98, 50)]
 """Variables, equalities and inequalities."""
 
 _current: dict[str, Any] = {}
 
 
-def _on_host(order: int, block: str, count: int, dtype: np.dtype, x: np.ndarray) -> np.ndarray:
-    functions = _current["functions"]
+def _on_host(order: int, block: str, _: Any, output: Any, x: Any, weights: Any = None) -> None:
+    functions, output = _current["functions"], np.asarray(output)
     n, first = len(functions.x0), 1 + functions.eq_count
-    point = np.asarray(x, float).reshape(-1)[:n]
+    point = np.array(np.asarray(x).reshape(-1)[:n], float)
     if _current.get(order, (None,))[0] != point.tobytes():
         _current[order] = point.tobytes(), np.asarray(functions.derivatives[order](point))
     values = _current[order][1][{"objective": slice(1), "eq": slice(1, first), "ineq": slice(first, None)}[block]]
-    padded = np.zeros((count,) + x.shape[-1:] * order, dtype)
-    padded[tuple(map(slice, values.shape))] = values
-    return padded.reshape(x.shape[:-1] + padded.shape)
+    if weights is not None:
+        values = np.tensordot(np.asarray(weights).reshape(-1)[: len(values)], values, 1)
+    output[...] = 0
+    output[(..., *map(slice, values.shape))] = values
 
 
-def _derivative(order: int, block: str, count: int) -> Any:
-    @jax.custom_jvp
-    def function(x: jax.Array) -> jax.Array:
-        shape = jax.ShapeDtypeStruct((count,) + x.shape * order, x.dtype)
-        host = functools.partial(_on_host, order, block, count, x.dtype)
-        return jax.pure_callback(host, shape, x, vmap_method="expand_dims")
+def _block(block: str, count: int) -> Any:
+    """A function whose gradient can be differentiated again, with one callback for each derivative."""
 
-    function.defjvp(lambda x, dx: (function(*x), _derivative(order + 1, block, count)(*x) @ dx[0]))
+    def host(order: int, shape: tuple[int, ...], x: jax.Array, *weights: jax.Array) -> jax.Array:
+        callback, result = functools.partial(_on_host, order, block), jax.ShapeDtypeStruct(shape, x.dtype)
+        return buffer_callback(callback, result, vmap_method="expand_dims")(x, *weights)
+
+    def jacobian(x: jax.Array) -> jax.Array:
+        return host(1, (count, *x.shape), x)
+
+    values = jax.custom_jvp(lambda x: host(0, (count,), x))
+    values.defjvps(lambda dx, _, x: jacobian(x) @ dx)
+    pullback = jax.custom_jvp(lambda x, y: y @ jacobian(x))
+    pullback.defjvps(lambda dx, _, x, y: host(2, 2 * x.shape, x, y) @ dx, None)
+    function = jax.custom_vjp(lambda x: values(x))
+    function.defvjp(lambda x: (values(x), x), lambda x, y: (pullback(x, y),))
     return function
 
 
 @functools.cache
 def _functions(eq_count: int, ineq_count: int) -> tuple[Any, ...]:
-    objective = _derivative(0, "objective", 1)
-    blocks = (("eq", eq_count), ("ineq", ineq_count))
-    return lambda x: objective(x)[0], *(_derivative(0, *block) if block[1] else lambda x: () for block in blocks)
+    objective, blocks = _block("objective", 1), (("eq", eq_count), ("ineq", ineq_count))
+    return lambda x: objective(x)[0], *(_block(*block) if block[1] else lambda x: () for block in blocks)
+
+
+def room_for(*sizes: int) -> tuple[int, int, int] | None:
+    return next((room for room in SIZES if all(np.less_equal(sizes, room))), None)
 
 
 def load(functions: Compiled, ineq_count: int) -> tuple[jaxipm.Problem, np.ndarray]:
     sizes = len(functions.x0), functions.eq_count, ineq_count
-    n, eq_room, ineq_room = next(room for room in SIZES if all(np.less_equal(sizes, room)))
+    n, eq_room, ineq_room = room_for(*sizes)
     _current.clear()
     _current["functions"] = functions
     x0, lower, upper = (np.pad(vector, (0, n - sizes[0])) for vector in functions[:3])

@@ -1,62 +1,161 @@
 """`solve` and `solve_batch`."""
 
 import functools
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxipm import batch
 from jaxipm.axes import leaf_axes
 from jaxipm.capacity import check_fits
+from jaxipm.devices import Placement, choose_placement, move_to, spread
+from jaxipm.engine import run_jobs
 from jaxipm.model.flat import flatten_problem
+from jaxipm.model.smoothness import require_second_derivatives
 from jaxipm.model.trees import as_arrays
 from jaxipm.options import Options, parse_options
 from jaxipm.packing import Inputs, pack, unpack
 from jaxipm.plan import Plan
-from jaxipm.precision import solver_settings
+from jaxipm.precision import Precision, solver_settings
 from jaxipm.problem import Problem
+from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Solution
 
 
-def solve(problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = None, **options: Any) -> Solution:
-    inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
-    return _run(problem, inputs, numbers, settings, None, 1)
+class _Call(NamedTuple):
+    """The part of a call that can change without a new compilation."""
+
+    problem: Problem
+    inputs: Inputs
+    numbers: dict[str, Any]
 
 
-def solve_batch(problem: Problem, x0: Any, *args: Any, in_axes: Any = 0, warm_start: Solution | None = None, **options: Any) -> Solution:
-    inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
-    axes, size = leaf_axes(in_axes, *inputs)
-    return _run(problem, inputs, numbers, settings, axes, size)
+def solve(
+    problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = None, **options: Any
+) -> Solution:
+    """Find a local minimum of `problem` from the start `x0`.
+
+    The call compiles by itself, and works under `jit`, `vmap`, `scan` and `grad`. Numerical failure is reported
+    in the solution's `status`, never raised.
+
+    Args:
+        problem: what to solve.
+        x0: the start; any pytree of arrays. Its dtype sets the precision of the solve.
+        *args: passed on to each of the problem's functions. The solution is differentiable in them.
+        warm_start: an earlier solution of a problem with the same shapes, to start from. `x0` is used if
+            that solve failed.
+        **options: `tol`, `max_iter`, `method`, `barrier`, `hessian`, `lbfgs_memory`, `start`, `feasible`,
+            `smoothing`, `verbose`, `history` and `memory_limit`; see docs/options.md.
+    """
+    call, settings = _read(problem, x0, args, warm_start, options)
+    return _warn_of_tol(_solve_one(call, settings), call)
 
 
-def _read(problem: Any, x0: Any, args: tuple[Any, ...], warm_start: Any, options: dict[str, Any]) -> tuple[Inputs, Options, dict[str, Any]]:
+def solve_batch(
+    problem: Problem,
+    x0: Any,
+    *args: Any,
+    in_axes: Any = 0,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    warm_start: Solution | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve `problem` for a batch of starts or arguments. Results have a leading axis, in input order.
+
+    Args:
+        in_axes: as for `jax.vmap`, over `(x0, *args)`. `(None, 0)` shares one start.
+        devices: where to run. By default, wherever the inputs are already placed, or else all local devices.
+        progress: whether to show a progress bar. Needs tqdm.
+        warm_start: a batch of solutions, or one solution for every member.
+
+    The other arguments are those of `solve`.
+    """
+    call, settings = _read(problem, x0, args, warm_start, options)
+    axes, size = leaf_axes(in_axes, *call.inputs)
+    placement = choose_placement(devices, jax.tree.leaves(call.inputs), axes, size)
+    if devices is not None and placement is not None:
+        call = move_to(placement, call)
+    return _warn_of_tol(_solve_many(call, settings, axes, size, placement, bool(progress)), call)
+
+
+def _read(
+    problem: Any, x0: Any, args: tuple[Any, ...], warm_start: Any, options: dict[str, Any]
+) -> tuple[_Call, Options]:
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jaxipm.Problem, not a {type(problem).__name__}. Wrap it: Problem(objective).")
+        raise TypeError(
+            f"problem must be a jaxipm.Problem, not a {type(problem).__name__}. Wrap it: Problem(objective)."
+        )
     if warm_start is not None and not isinstance(warm_start, Solution):
-        raise TypeError(f"warm_start must be an earlier Solution, not a {type(warm_start).__name__}. Pass a guess as x0.")
+        raise TypeError(
+            f"warm_start must be an earlier Solution, not a {type(warm_start).__name__}. Pass a guess as x0."
+        )
     settings, numbers = parse_options(options).split()
-    numbers["feasible"] = as_arrays(numbers["feasible"], "feasible")
+    if numbers["feasible"] is not None:
+        numbers["feasible"] = as_arrays(numbers["feasible"], "feasible")
     args = tuple(as_arrays(arg, f"args[{i}]") for i, arg in enumerate(args))
-    return Inputs(as_arrays(x0, "x0"), args, warm_start), settings, numbers
+    return _Call(problem, Inputs(as_arrays(x0, "x0"), args, warm_start), numbers), settings
 
 
-@functools.partial(jax.jit, static_argnames=("options", "axes", "size"))
-def _run(problem: Problem, inputs: Inputs, numbers: dict[str, Any], options: Options, axes: tuple[Any, ...] | None, size: int) -> Solution:
-    leaves, structure = jax.tree.flatten(inputs)
-    leaf_axis = axes or (None,) * len(leaves)
-    inputs = structure.unflatten(a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(leaves, leaf_axis))
-    batched = structure.unflatten(axis is not None for axis in leaf_axis)
-    member = jax.tree.map(_member_shape, inputs, batched)
-    flat, parameters = flatten_problem(problem, member.x0, member.args)
+def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
+    tol, dtype = call.numbers["tol"], solution.residuals.stationarity.dtype
+    if isinstance(tol, float) and tol < Precision.of(dtype).smallest_tol:
+        wider = " Or use float64: turn on jax_enable_x64 and give a float64 x0." if dtype.itemsize < 8 else ""
+        warnings.warn(
+            f"tol={tol:g} is below what {dtype} can reach, so expect ACCEPTABLE rather than SOLVED. "
+            f"Leave tol unset to get {Precision.of(dtype).default_tol:.1e}.{wider}",
+            stacklevel=3,
+        )
+    return solution
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _solve_one(call: _Call, options: Options) -> Solution:
+    shared = jax.tree.map(lambda _: False, call.inputs)
+    return jax.tree.map(
+        lambda leaf: leaf[0], _solve_members(options, shared, None, jnp.zeros(1, jnp.int32), call)
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("options", "axes", "size", "placement", "progress"))
+def _solve_many(
+    call: _Call,
+    options: Options,
+    axes: tuple[int | None, ...],
+    size: int,
+    placement: Placement | None,
+    progress: bool,
+) -> Solution:
+    leaves, structure = jax.tree.flatten(call.inputs)
+    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]
+    call, batched = (
+        call._replace(inputs=structure.unflatten(leaves)),
+        structure.unflatten(a is not None for a in axes),
+    )
+    run = functools.partial(_solve_members, options, batched, ProgressBar(size) if progress else None)
+    if placement is None:
+        return run(jnp.arange(size, dtype=jnp.int32), call)
+    return spread(placement, run, size, call, jax.tree.map(lambda _: False, call)._replace(inputs=batched))
+
+
+def _solve_members(
+    options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: _Call
+) -> Solution:
+    problem, inputs, numbers = call
+    x0, args = jax.tree.map(_member_shape, inputs[:2], batched[:2])
+    flat, parameters = flatten_problem(problem, x0, args)
     check_fits(flat, options)
     with solver_settings():
-        jobs, batched_jobs = pack(problem, flat, parameters, inputs, batched, numbers, size)
-        results = batch.solver(Plan.of(flat, options), batched_jobs)(jobs)
-        solution = unpack(flat, results, jobs)
-    return solution if axes else jax.tree.map(lambda leaf: leaf[0], solution)
+        if options.hessian in ("exact", "hvp"):
+            advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
+            require_second_derivatives(flat, {**parameters, "args": jax.tree.leaves(args)}, advice)
+        jobs, batched_jobs = pack(problem, flat, parameters, inputs, batched, numbers, members)
+        smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
+        return unpack(flat, run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing), jobs)
 
 
-def _member_shape(leaf: jax.Array, batched: bool) -> jax.ShapeDtypeStruct:
+def _member_shape(leaf: Array, batched: bool) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[batched:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type)

@@ -51,10 +51,14 @@ def solver(plan: Plan, batched: Job, progress: Progress | None = None) -> Callab
                 return leaf
             leaf = leaf if has_outer else leaf[None]
             leaf = leaf if has_inner else leaf[:, None]
-            return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
+            return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(
+                outer * inner, *leaf.shape[2:]
+            )
 
         merged = jax.tree.map(merge, jobs, mapped[0], batched)
-        merged = merged._replace(member=jnp.where(merged.member < 0, -1, jnp.arange(outer * inner, dtype=jnp.int32)))
+        merged = merged._replace(
+            member=jnp.where(merged.member < 0, -1, jnp.arange(outer * inner, dtype=jnp.int32))
+        )
         results = solver(plan, jax.tree.map(lambda a, b: a or b, mapped[0], batched), progress)(merged)
         results = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
@@ -118,7 +122,9 @@ def _with_refill(
             state = step(members, lanes.select(fresh, arrivals, carry.state), occupied)
             ended = occupied & (state.result.status != RUNNING)
             table = carry.table.at[jnp.where(ended, members, size)].set(_pack(state.result), mode="drop")
-            return _Lanes(state, members, occupied & ~ended, carry.loaded + jnp.sum(fresh, dtype=jnp.int32), table)
+            return _Lanes(
+                state, members, occupied & ~ended, carry.loaded + jnp.sum(fresh, dtype=jnp.int32), table
+            )
 
         def goes_on(carry: _Lanes) -> Array:
             return (carry.loaded < end) | ((end == size) & jnp.any(carry.occupied))

@@ -43,7 +43,9 @@ class Context:
     @property
     def typical_curvature(self) -> Array:
         """Stands in for 1 where a constant has the units of W, on problems whose curvature is far smaller."""
-        slope = lanes.norm_inf(self.local.gradient) / jnp.maximum(lanes.norm_inf(self.point.v[: self.model.n]), 1)
+        slope = lanes.norm_inf(self.local.gradient) / jnp.maximum(
+            lanes.norm_inf(self.point.v[: self.model.n]), 1
+        )
         size = jnp.maximum(lanes.norm_inf(self.curvature.diagonal()), slope)
         return jnp.where(self.restoring | (size == 0), 1, jnp.clip(size, self.model.precision.tiny**0.5, 1))
 
@@ -76,7 +78,7 @@ class Move(NamedTuple):
 
 
 class Method(Protocol):
-    def start(self, point: Point, theta: Array) -> Any:
+    def start(self, model: Model, theta: Array) -> Any:
         """The method's memory at a first point with violation `theta`."""
         ...
 

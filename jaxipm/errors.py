@@ -45,7 +45,9 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     gap_noise = jnp.concatenate([jnp.zeros_like(dual), row_noise[first:]])
     target = 0 if model.job.centre is None else model.job.centre * scales.objective * model.box.paired
     product = jnp.abs(gap * point.z - target)
-    pair_unit = jnp.maximum(jnp.minimum(scales.objective, 1), jnp.minimum(point.z, lanes.norm_inf(local.gradient)))
+    pair_unit = jnp.maximum(
+        jnp.minimum(scales.objective, 1), jnp.minimum(point.z, lanes.norm_inf(local.gradient))
+    )
 
     def worst(*parts: Array) -> Array:
         return jnp.max(jnp.stack([lanes.largest(part) for part in parts]), 0)

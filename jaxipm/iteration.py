@@ -14,6 +14,7 @@ from jaxipm.model.job import Answer, Duals, Job, Result
 from jaxipm.model.scaled import Model
 from jaxipm.plan import Plan
 from jaxipm.report import trace
+from jaxipm.start.affine import affine_point
 from jaxipm.start.first_point import first_point
 from jaxipm.state import Shift, State
 from jaxipm.status import RUNNING, Status, StepKind
@@ -35,7 +36,9 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
     move = plan.method.advance(context, Demand(verdict.status == RUNNING, verdict.provisional, new_barrier))
     moved = restoration.switch_mode(context, _take(context, move), move, verdict.stagnant)
 
-    monitor, result = termination.conclude(context, verdict, move, moved.restoration.active != context.restoring)
+    monitor, result = termination.conclude(
+        context, verdict, move, moved.restoration.active != context.restoring
+    )
     memory = plan.hessian.remember(model, context.local, context.state, moved)
     return moved._replace(monitor=monitor, result=result, hessian=memory)
 
@@ -49,24 +52,31 @@ def look_around(plan: Plan, model: Model, state: State) -> Context:
 
 
 def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
-    model, point, mu, keeping, valid = first_point(plan, job, batched_parameters)
+    model, point, mu, is_warm, keeping, valid = first_point(plan, job, batched_parameters)
     zero, x = jnp.zeros_like(mu), point.v[: model.n]
     status = jnp.where(valid, lanes.codes(mu, RUNNING), int(Status.INVALID_BOUNDS))
     answer, count = Answer(x, zero, point.rows, Duals(point.y, x, x)), lanes.codes(mu, 0)
     history = trace.blank_history(plan.options, x)
-    return State(
+    state = State(
         scales=model.scales,
         box=model.box,
         point=point,
         barrier=start_barrier(mu, model.box.mean(point.gap * point.z)),
         restoration=restoration.no_restoration(mu),
         shift=Shift(zero, zero),
-        method=plan.method.start(point, lanes.norm(model.residual(point.v, point.rows))),
+        method=plan.method.start(model, lanes.norm(model.residual(point.v, point.rows))),
         hessian=plan.hessian.start(x),
         keeping=keeping,
         monitor=termination.start_monitor(mu),
         last_step=trace.no_step(plan.options, mu),
         result=Result(answer, jnp.stack([zero] * 3), status, count, count, count, point.v, history),
+    )
+    if plan.start == "plain":
+        return state
+    point, computed = affine_point(look_around(plan, model, state), plan.start)
+    mean = model.box.mean(point.gap * point.z)
+    return lanes.select(
+        computed & ~is_warm, state._replace(point=point, barrier=start_barrier(mean, mean)), state
     )
 
 

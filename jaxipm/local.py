@@ -53,11 +53,6 @@ def localise(model: Model, point: Point, weight: Array, gradient: Array, jacobia
     return Local(gradient, jacobian, weight, force, dual, residual, lanes.norm(residual), row_noise)
 
 
-def row_change(model: Model, local: Local, dv: Array) -> Array:
-    """E·dv: the linearised change of the residual."""
-    return lanes.matvec(local.jacobian, dv[: model.n]) - model.on_rows(dv[model.n :])
-
-
 def row_force(model: Model, local: Local, y: Array) -> Array:
     """Eᵀy, zero at fixed entries."""
     slack_part = jnp.where(model.slack_box.free, -y[model.eq_count :], 0)

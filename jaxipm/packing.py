@@ -1,6 +1,5 @@
 """From the user's arguments to a batch of flat jobs, and from flat results to a `Solution`."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -38,10 +37,10 @@ def pack(
     inputs: Inputs,
     batched: Inputs,
     numbers: dict[str, Any],
-    size: int,
+    members: Array,
 ) -> tuple[Job, Job]:
     """The jobs, and which of their leaves have a batch axis."""
-    dtype = flat.dtype
+    dtype, size = flat.dtype, len(members)
     x0, x0_batched = _per_member(lambda x0: flat.x.ravel(x0, dtype), inputs.x0, batched.x0, size)
     limits_vary = callable(problem.bounds) or callable(problem.ineq_bounds)
     (lower, upper), limits_batched = _per_member(
@@ -49,10 +48,12 @@ def pack(
     )
     warm, warm_batched = None, False
     if inputs.warm_start is not None:
-        warm, warm_batched = _per_member(lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size)
+        warm, warm_batched = _per_member(
+            lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size
+        )
     tol = flat.precision.default_tol if numbers["tol"] is None else numbers["tol"]
     jobs = Job(
-        member=jnp.arange(size, dtype=jnp.int32),
+        member=members,
         x0=x0,
         lower=lower,
         upper=upper,
@@ -76,7 +77,10 @@ def pack(
 
 def _limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple[Array, Array]:
     lowers, uppers = [], []
-    for name, layout, target, default in (("bounds", flat.x, "x", None), ("ineq_bounds", flat.ineq, "ineq", 0.0)):
+    for name, layout, target, default in (
+        ("bounds", flat.x, "x", None),
+        ("ineq_bounds", flat.ineq, "ineq", 0.0),
+    ):
         limits = getattr(problem, name)
         if callable(limits):
             limits = as_arrays(limit_pair(name, call_user(name, limits, "*args", *args)), name)
@@ -89,7 +93,7 @@ def _limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple
 def _kept(flat: FlatProblem, feasible: Any) -> Array | None:
     if feasible is None:
         return None
-    if any(jnp.result_type(leaf) != bool for leaf in jax.tree.leaves(feasible)):
+    if any(jnp.result_type(leaf).kind != "b" for leaf in jax.tree.leaves(feasible)):
         raise TypeError("feasible must be True, False or a boolean mask shaped like ineq, not row numbers.")
     if getattr(feasible, "shape", None) == (flat.ineq.size,):
         return jnp.asarray(feasible)
@@ -110,16 +114,6 @@ def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
     rows = jnp.concatenate([ravel("eq", multipliers.eq, flat.eq), ravel("ineq", multipliers.ineq, flat.ineq)])
     duals = Duals(rows, ravel("x", multipliers.lower, flat.x), ravel("x", multipliers.upper, flat.x))
     return WarmStart(x, duals, usable=solution.status <= int(Status.MAX_ITERATIONS))
-
-
-def warn_if_unreachable(tol: float, dtype: Any, smallest: float, default: float) -> None:
-    if tol < smallest:
-        mend = " Or solve in float64: turn on jax_enable_x64 and give a float64 x0." if dtype.itemsize < 8 else ""
-        warnings.warn(
-            f"tol={tol:g} is below what {dtype} can reach, so expect ACCEPTABLE rather than SOLVED. "
-            f"Leave tol unset to get {default:.1e}.{mend}",
-            stacklevel=4,
-        )
 
 
 def unpack(flat: FlatProblem, results: Result, jobs: Job) -> Solution:

@@ -2,16 +2,31 @@
 
 import dataclasses
 
-from jaxipm.barrier.monotone import Schedule, monotone_rule, superlinear_schedule
+from jaxipm.barrier.loqo import loqo_rule
+from jaxipm.barrier.mehrotra import conditional_mpc_rule, mpc_rule, probing_rule
+from jaxipm.barrier.monotone import Schedule, hybrid_schedule, monotone_rule, superlinear_schedule
 from jaxipm.barrier.quality import quality_rule
 from jaxipm.context import Method
+from jaxipm.hessian.dense_updates import Bfgs, Sr1
 from jaxipm.hessian.exact import ExactHessian
+from jaxipm.hessian.lbfgs import Lbfgs
+from jaxipm.hessian.products import Products
 from jaxipm.hessian.strategy import Hessian
 from jaxipm.model.flat import FlatProblem
 from jaxipm.options import Options
 from jaxipm.steps.filter import FilterMethod
+from jaxipm.steps.hybrid import HybridMethod
 
-RULES = {"quality": quality_rule, "monotone": monotone_rule}
+RULES = {
+    "quality": quality_rule,
+    "monotone": monotone_rule,
+    "loqo": loqo_rule,
+    "probing": probing_rule,
+    "mpc": mpc_rule,
+    "conditional-mpc": conditional_mpc_rule,
+}
+AUTO_START = "plain"
+"""The start that measures best; see docs/algorithms.md."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,8 +37,32 @@ class Plan:
     method: Method
     adaptive: bool
     schedule: Schedule
+    start: str
 
     @classmethod
     def of(cls, flat: FlatProblem, options: Options) -> "Plan":
-        method = FilterMethod(RULES[options.barrier])
-        return cls(flat, options, ExactHessian(), method, options.barrier != "monotone", superlinear_schedule)
+        hessian, adaptive = _hessian(options), options.barrier != "monotone"
+        method: Method
+        if options.method == "trust-region" or isinstance(hessian, Products):
+            method = HybridMethod(monotone_rule, direct_steps=False)
+        elif options.method == "hybrid":
+            method = HybridMethod(RULES[options.barrier], direct_steps=True)
+        else:
+            method = FilterMethod(RULES[options.barrier])
+        schedule = (
+            hybrid_schedule if isinstance(method, HybridMethod) and not adaptive else superlinear_schedule
+        )
+        start = AUTO_START if options.start == "auto" else options.start
+        return cls(flat, options, hessian, method, adaptive, schedule, start)
+
+
+def _hessian(options: Options) -> Hessian:
+    strategies: dict[str, Hessian] = {
+        "exact": ExactHessian(),
+        "bfgs": Bfgs(),
+        "sr1": Sr1(),
+        "lbfgs": Lbfgs(options.lbfgs_memory),
+        "hvp": Products(by_differences=False),
+        "finite-difference": Products(by_differences=True),
+    }
+    return strategies[options.hessian]

@@ -45,17 +45,25 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
     usual = ~restoring & jnp.isfinite(context.point.objective)
     solved = usual & (errors.kkt <= tol)
     at_rounding = (errors.beyond_rounding <= tol) & (monitor.quiet >= 2)
-    near = (errors.beyond_rounding <= jnp.minimum(NEAR_TOLERANCE * tol, acceptable_tol)) & (monitor.quiet >= QUIET_LIMIT)
+    near = (errors.beyond_rounding <= jnp.minimum(NEAR_TOLERANCE * tol, acceptable_tol)) & (
+        monitor.quiet >= QUIET_LIMIT
+    )
     acceptable = usual & (at_rounding | near)
     stagnant = no_progress & ~restoring & (errors.violation > acceptable_tol)
     stuck = (monitor.idle >= IDLE_LIMIT) | (no_progress & ~stagnant)
-    least_violation = restoring & (error <= jnp.where(stuck, 10, 0.05).astype(tol.dtype) * model.precision.acceptable_tol)
-    infeasible = least_violation & (errors.violation > acceptable_tol) & (monitor.best_rank[1] > acceptable_tol)
+    least_violation = restoring & (
+        error <= jnp.where(stuck, 10, 0.05).astype(tol.dtype) * model.precision.acceptable_tol
+    )
+    infeasible = (
+        least_violation & (errors.violation > acceptable_tol) & (monitor.best_rank[1] > acceptable_tol)
+    )
     unbounded = _diverges(context)
     fault, fault_row = _find_fault(context, running, exact_hessian)
     broken = (fault != Fault.NONE) & ~(solved & (fault == Fault.HESSIAN))
 
-    rank = jnp.stack([jnp.where(usual, errors.beyond_rounding, jnp.inf), errors.violation, context.point.objective])
+    rank = jnp.stack(
+        [jnp.where(usual, errors.beyond_rounding, jnp.inf), errors.violation, context.point.objective]
+    )
     keep = solved | acceptable | infeasible | unbounded | _is_better(rank, monitor.best_rank, acceptable_tol)
     keep = (running & keep & ~broken) | (result.iterations == 0)
     monitor = monitor._replace(best_rank=jnp.where(keep, rank, monitor.best_rank))
@@ -73,13 +81,17 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         ],
         result.status,
     )
-    provisional = running & ~broken & (solved | acceptable | least_violation) & (monitor.escapes < MAX_ESCAPES)
-    here = (_answer(context), errors.residuals, context.sigma)
-    answer, residuals, activity = lanes.select(keep, here, (result.answer, result.residuals, result.activity))
+    provisional = (
+        running & ~broken & (solved | acceptable | least_violation) & (monitor.escapes < MAX_ESCAPES)
+    )
+    here = (_answer(context), errors.residuals, _stiffness(context))
+    answer, residuals, stiffness = lanes.select(
+        keep, here, (result.answer, result.residuals, result.stiffness)
+    )
     result = result._replace(
         answer=answer,
         residuals=residuals,
-        activity=activity,
+        stiffness=stiffness,
         fault=jnp.where(running & broken, fault, result.fault),
         fault_row=jnp.where(running, fault_row, result.fault_row),
     )
@@ -98,7 +110,9 @@ def conclude(context: Context, verdict: Verdict, move: Move, mode_changed: Array
     afresh = escaped | mode_changed
     monitor = monitor._replace(
         record=jnp.where(afresh, jnp.inf, monitor.record),
-        idle=jnp.where(moved | mode_changed, 0, monitor.idle + (move.failed | (move.taken & (monitor.quiet > 0)))),
+        idle=jnp.where(
+            moved | mode_changed, 0, monitor.idle + (move.failed | (move.taken & (monitor.quiet > 0)))
+        ),
         checkpoint=jnp.where(escaped | verdict.stagnant, jnp.inf, monitor.checkpoint),
         best_rank=monitor.best_rank.at[0].set(jnp.where(escaped, jnp.inf, monitor.best_rank[0])),
         escapes=monitor.escapes + escaped,
@@ -115,7 +129,7 @@ def _review(context: Context, error: Array) -> tuple[Monitor, Array]:
     now = jnp.stack([context.point.objective, context.local.theta])
     gain = monitor.checkpoint - now
     cheaper = ~context.restoring & (gain[0] > context.model.precision.eps**0.5 * jnp.abs(now[0]))
-    closer = (gain[1] > jnp.where(context.restoring, 1e-3, 0.1).astype(gain.dtype) * now[1])
+    closer = gain[1] > jnp.where(context.restoring, 1e-3, 0.1).astype(gain.dtype) * now[1]
     closer &= context.errors.violation > context.model.job.tol
     monitor = monitor._replace(
         record=jnp.where(beaten, error, monitor.record),
@@ -131,18 +145,24 @@ def _is_better(rank: Array, best: Array, acceptable_tol: Array) -> Array:
     feasible, best_feasible = violation <= 5 * acceptable_tol, best_violation <= 5 * acceptable_tol
     far_cheaper = feasible & (objective < best_objective - 1e-2 * (1 + jnp.abs(best_objective)))
     plain = jnp.where(best_feasible, feasible & (objective <= best_objective), violation <= best_violation)
-    return jnp.where(best_error <= acceptable_tol, (error < best_error) | far_cheaper, (error <= acceptable_tol) | plain)
+    return jnp.where(
+        best_error <= acceptable_tol, (error < best_error) | far_cheaper, (error <= acceptable_tol) | plain
+    )
 
 
 def _diverges(context: Context) -> Array:
     """The objective is falling without limit, at points that satisfy the rows as well as their size allows."""
     model, point, local = context.model, context.point, context.local
     huge = model.precision.huge
-    far = (point.objective < -huge) | ((lanes.norm_inf(point.v[: model.n]) > huge) & (context.state.monitor.best_rank[2] >= point.objective))
+    far = (point.objective < -huge) | (
+        (lanes.norm_inf(point.v[: model.n]) > huge) & (context.state.monitor.best_rank[2] >= point.objective)
+    )
     allowance = model.precision.acceptable_tol + local.row_noise / model.precision.root_eps
     ineq = point.rows[model.eq_count :]
     violation = jnp.concatenate([jnp.abs(point.rows[: model.eq_count]), model.slack_box.violation(ineq)])
-    return far & ~context.restoring & (context.state.result.iterations > 0) & jnp.all(violation <= allowance, 0)
+    return (
+        far & ~context.restoring & (context.state.result.iterations > 0) & jnp.all(violation <= allowance, 0)
+    )
 
 
 def _find_fault(context: Context, running: Array, exact_hessian: bool) -> tuple[Array, Array]:
@@ -163,10 +183,18 @@ def _find_fault(context: Context, running: Array, exact_hessian: bool) -> tuple[
         ]
         culprits = jnp.where(jnp.any(bad_rows, 0), bad_rows, bad_jacobian)
         indices = jnp.arange(len(culprits), dtype=jnp.int32)[:, None]
-        return lanes.first_code(cases, none), jnp.min(jnp.where(culprits, indices, len(culprits)), 0, initial=len(culprits))
+        return lanes.first_code(cases, none), jnp.min(
+            jnp.where(culprits, indices, len(culprits)), 0, initial=len(culprits)
+        )
 
     none = lanes.codes(checksum, Fault.NONE)
     return lanes.when_any(running & ~jnp.isfinite(checksum), diagnose, (none, none))
+
+
+def _stiffness(context: Context) -> Array:
+    model, scales = context.model, context.model.scales
+    per_user_unit = jnp.concatenate([1 / scales.x_unit, scales.rows[model.eq_count :]])
+    return context.sigma * per_user_unit**2 / scales.objective
 
 
 def _answer(context: Context) -> Answer:
@@ -177,4 +205,6 @@ def _answer(context: Context) -> Answer:
     z = jnp.where(model.x_box.free, point.z[:, :n], jnp.maximum(jnp.stack([force, -force]), 0))
     z = z / (scales.objective * scales.x_unit)
     duals = Duals(point.y * scales.rows / scales.objective, z[0], z[1])
-    return Answer(point.v[:n] * scales.x_unit, point.objective / scales.objective, point.rows / scales.rows, duals)
+    return Answer(
+        point.v[:n] * scales.x_unit, point.objective / scales.objective, point.rows / scales.rows, duals
+    )

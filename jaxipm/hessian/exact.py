@@ -16,7 +16,9 @@ class ExactHessian:
     def start(self, x: Array) -> None:
         return None
 
-    def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, dense.DenseCurvature, None]:
+    def linearise(
+        self, model: Model, state: State, weight: Array
+    ) -> tuple[Local, dense.DenseCurvature, None]:
         point, free = state.point, model.x_box.free
         gradient, jacobian, hessian = model.second_derivatives(point.v[: model.n], weight, point.y)
         curvature = dense.DenseCurvature(jnp.where(free & free[:, None], hessian, 0))

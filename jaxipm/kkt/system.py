@@ -71,9 +71,15 @@ class System:
         best_dx, best_dy, consistent = lanes.when_any(doubtful, second_opinion, (dx, dy, ~doubtful))
         return self._expand(best_dx, best_dy, b_v, b_rows), consistent
 
+    def row_change(self, dv: Array) -> Array:
+        """E·dv: the linearised change of the residual."""
+        return lanes.matvec(self.reduced.jacobian, dv[: self.model.n]) - self.model.on_rows(
+            dv[self.model.n :]
+        )
+
     def _refine(self, b_x: Array, b_rows: Array, dx: Array, dy: Array, wanted: Array) -> tuple[Array, ...]:
         # Each correction shrinks the error by the factor it has itself, so the error left is its square.
-        small = self.model.precision.eps ** 0.25
+        small = self.model.precision.eps**0.25
 
         def correct(last: _Refinement) -> _Refinement:
             reduced = self.reduced

@@ -67,6 +67,9 @@ class Box(NamedTuple):
         sign = jnp.array([1, -1], v.dtype)[:, None, None]
         return jnp.where(self.paired, sign * (v - self.limits), 1)
 
+    def longest_step(self, gap: Array, dv: Array, tau: Array | float) -> Array:
+        return longest_step(jnp.where(self.paired, gap, 0), signed(dv), tau)
+
     def violation(self, v: Array) -> Array:
         return jnp.maximum(jnp.maximum(self.limits[0] - v, v - self.limits[1]), 0)
 

@@ -57,8 +57,8 @@ class Result(NamedTuple):
     iterations: Array
     fault: Array
     fault_row: Array
-    activity: Array
-    """Multiplier over distance to the limit, in scaled units, for x and the `ineq` rows."""
+    stiffness: Array
+    """Multiplier over distance to the limit, for x and the `ineq` rows."""
     history: Array | None
 
 

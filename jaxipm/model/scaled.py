@@ -12,6 +12,7 @@ from jaxipm.model.box import Box
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
+from jaxipm.model.smoothness import has_custom_vjp
 from jaxipm.precision import Precision
 
 
@@ -48,7 +49,9 @@ class Model:
 
     def on_rows(self, slack_values: Array) -> Array:
         """Extend values on the `ineq` rows with zeros for the `eq` rows."""
-        zeros = jnp.zeros((*slack_values.shape[:-2], self.eq_count, slack_values.shape[-1]), slack_values.dtype)
+        zeros = jnp.zeros(
+            (*slack_values.shape[:-2], self.eq_count, slack_values.shape[-1]), slack_values.dtype
+        )
         return jnp.concatenate([zeros, slack_values], -2)
 
     def residual(self, v: Array, rows: Array) -> Array:
@@ -60,8 +63,9 @@ class Model:
     def rows(self, x: Array) -> Array:
         return self.scales.rows * self._each(self.flat.rows, x)
 
-    def first_derivatives(self, x: Array, forward: bool = False) -> tuple[Array, Array]:
-        """∇f and the Jacobian of the rows. Reverse mode is the default, as all that a `custom_vjp` has."""
+    def first_derivatives(self, x: Array) -> tuple[Array, Array]:
+        """∇f and the Jacobian of the rows."""
+        forward = self.flat.row_count > self.n and not has_custom_vjp(self.flat)
 
         def derivatives(x: Array, parameters: Parameters) -> tuple[Array, Array]:
             jacobian = jax.jacfwd if forward else jax.jacrev

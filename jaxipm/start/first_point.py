@@ -9,7 +9,7 @@ from jaxipm import lanes
 from jaxipm.model.job import Job
 from jaxipm.model.scaled import Model
 from jaxipm.plan import Plan
-from jaxipm.start import cold, setup
+from jaxipm.start import cold, setup, warm
 from jaxipm.state import Point
 from jaxipm.steps import slacks
 
@@ -18,19 +18,31 @@ class FirstPoint(NamedTuple):
     model: Model
     point: Point
     mu: Array
+    is_warm: Array
     keeping: Array | None
     valid_limits: Array
 
 
 def first_point(plan: Plan, job: Job, batched_parameters: Any) -> FirstPoint:
     model, valid = setup.unscaled_model(plan.flat, job, batched_parameters)
-    forward = plan.hessian.exact and plan.flat.row_count > model.n
     x = setup.push_inside(model, job.x0 / model.scales.x_unit, setup.BOUND_PUSH)
-    model, slopes = setup.scaled_model(model, x, forward)
-    point = cold.cold_point(model, x, model.objective(x), model.rows(x), slopes)
-    mu = jnp.full_like(job.tol, cold.FIRST_MU)
+    mu, is_warm = jnp.full_like(job.tol, cold.FIRST_MU), lanes.flags(x, False)
+    if job.warm is None:
+        model, slopes = setup.scaled_model(model, x)
+        point = cold.cold_point(model, x, model.objective(x), model.rows(x), slopes)
+    else:
+        x, usable = warm.choose_x(model, job.warm, x)
+        model, slopes = setup.scaled_model(model, x)
+        y, z, error = warm.assess(model, job.warm, x, slopes)
+        # Multipliers that are far off do more harm than good: then only x is kept.
+        is_warm = usable & (error <= warm.LARGEST_ERROR)
+        mu = jnp.where(is_warm, warm.first_mu(model, error), mu)
+        x = jnp.where(is_warm, warm.warm_x(model, x, z, mu), setup.push_inside(model, x, setup.BOUND_PUSH))
+        values = x, model.objective(x), model.rows(x)
+        resumed = slacks.tie_multipliers(model, warm.warm_point(model, *values, y, z, mu))
+        point = lanes.select(is_warm, resumed, cold.cold_point(model, *values, slopes))
     keeping = None
     if job.kept is not None:
         # The objective may be undefined outside the rows, so a start inside them needs no margin.
         point, keeping = slacks.start_keeping(model, point, lanes.flags(mu, False), margin=0.0)
-    return FirstPoint(model, point, mu, keeping, valid)
+    return FirstPoint(model, point, mu, is_warm, keeping, valid)

@@ -36,7 +36,7 @@ def unscaled_model(flat: FlatProblem, job: Job, batched_parameters: Any) -> tupl
     return Model(flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit)), jnp.all(valid, 0)
 
 
-def scaled_model(model: Model, x: Array, forward: bool) -> tuple[Model, Slopes]:
+def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
     """Scale the functions by their gradients at x, and return those gradients scaled."""
 
     def sizes(slopes: Slopes) -> Array:
@@ -47,7 +47,7 @@ def scaled_model(model: Model, x: Array, forward: bool) -> tuple[Model, Slopes]:
     # lets both share one compiled copy of the derivatives.
     def look(carry: tuple[Array, Array, Slopes, Array]) -> tuple[Array, Array, Slopes, Array]:
         looks, at, first, size = carry
-        slopes = Slopes(*model.first_derivatives(at, forward))
+        slopes = Slopes(*model.first_derivatives(at))
         found = sizes(slopes)
         size = jnp.where((looks == 0) | (scaling.is_small(size) & (found > size)), found, size)
         return looks + 1, probe, lanes.select(looks == 0, slopes, first), size

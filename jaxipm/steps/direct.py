@@ -4,7 +4,6 @@ Restoration and the escape from a saddle are modes of this step with acceptance 
 method is in use.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jaxipm.barrier.rule import Proposal, Rule, settle
 from jaxipm.context import Context, Demand, Move
 from jaxipm.kkt.newton import Newton
 from jaxipm.kkt.system import Direction
-from jaxipm.local import barrier_gradient, row_change
+from jaxipm.local import barrier_gradient
 from jaxipm.model.box import longest_step, signed
 from jaxipm.state import LastStep, Shift
 from jaxipm.status import StepKind
@@ -46,14 +45,18 @@ class Course(NamedTuple):
 
 def plan_course(context: Context, rule: Rule, demand: Demand, correct_inertia: Array) -> Course:
     model, point, memory = context.model, context.point, context.state.shift
-    floor = jnp.where(context.restoring, jnp.maximum(memory.floor, restoration.proximal_weight(context)), memory.floor)
+    floor = jnp.where(
+        context.restoring, jnp.maximum(memory.floor, restoration.proximal_weight(context)), memory.floor
+    )
     shift = Shift(memory.last, jnp.where(demand.curvature_check, 0, floor))
     newton = Newton.factor(context, shift, correct_inertia)
     wanted = demand.step & newton.system.factors.ok
 
     proposal = rule(newton)
     mu, tau = settle(context, proposal.mu), boundary_fraction(context)
-    corrector = None if proposal.corrector is None else jnp.where(context.state.barrier.free, proposal.corrector, 0)
+    corrector = (
+        None if proposal.corrector is None else jnp.where(context.state.barrier.free, proposal.corrector, 0)
+    )
     guess = proposal.parts and jax.tree.map(lambda affine, centring: affine + mu * centring, *proposal.parts)
     rhs = newton.rhs(mu, None if proposal.conditional else corrector)
     direction, consistent = newton.system.solve_accurately(*rhs, wanted, guess)
@@ -71,7 +74,7 @@ def _conditional_opening(
     point, wanted = context.point, wanted & context.state.barrier.free
     corrected, _ = newton.system.solve_accurately(*newton.rhs(mu, corrector), wanted)
     dgap, dz = signed(corrected.dv), newton.dz(corrected.dv, mu + corrector)
-    gap = point.gap + longest_step(point.gap, dgap, tau) * dgap
+    gap = point.gap + context.model.box.longest_step(point.gap, corrected.dv, tau) * dgap
     z = point.z + longest_step(point.z, dz, tau) * dz
     return corrected, wanted & (context.model.box.mean(gap * z) <= context.mean_product)
 
@@ -80,12 +83,14 @@ def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tup
     """Search in the lanes that ask for a step, and in those that find a way out of a saddle."""
     newton, mu = course.newton, course.mu
     context, factors = newton.context, newton.system.factors
-    model, point = context.model, context.point
+    point = context.point
     escape = saddle.find_escape(newton, demand.curvature_check)
     plain = lanes.select(escape.found, Direction(escape.dv, jnp.zeros_like(point.y)), course.direction)
     wanted = (demand.step & factors.ok & lanes.all_finite(plain.dv)) | escape.found
     opening = course.opening and (course.opening[0], course.opening[1] & demand.step)
-    search = line_search(newton, plain, mu, course.tau, _in_every_mode(course, acceptance, escape), wanted, opening)
+    search = line_search(
+        newton, plain, mu, course.tau, _in_every_mode(course, acceptance, escape), wanted, opening
+    )
 
     direction, length = search.step(plain)
     target = mu
@@ -107,7 +112,9 @@ def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tup
     )
     report = LastStep(kind, length * search.accepted, dual_length * search.accepted, factors.shift)
     failed = demand.step & ~search.accepted
-    return Move(new_point, search.accepted, failed, course.consistent, mu, context.state.method, report), search
+    return Move(
+        new_point, search.accepted, failed, course.consistent, mu, context.state.method, report
+    ), search
 
 
 def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> Acceptance:
@@ -115,14 +122,18 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> 
     context, base = course.newton.context, course.baseline
     model, point, local, restoring = context.model, context.point, context.local, context.restoring
     special = restoring | escape.found
-    restoration_slope = course.slope - lanes.total(point.y * row_change(model, local, course.direction.dv))
+    restoration_slope = course.slope - lanes.total(
+        point.y * course.newton.system.row_change(course.direction.dv)
+    )
     unit = jnp.where(restoring, base.theta, jnp.minimum(model.scales.objective, 1))
     least_gain = 10 * model.job.tol * unit + base.phi_noise
 
     def accepts(length: Array, trial: Trial) -> Array:
         # Restoration minimises θ + μ·barrier. An escape lowers the Lagrangian, as the rows curve away too.
         rise = trial.phi - base.phi
-        rise += jnp.where(restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch)))
+        rise += jnp.where(
+            restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch))
+        )
         restores = rise <= ARMIJO * length * restoration_slope + base.theta_noise + base.phi_noise
         escapes = rise <= jnp.minimum(0.1 * length**2 * escape.curvature, -least_gain)
         return jnp.where(escape.found, escapes, jnp.where(restoring, restores, usual.accepts(length, trial)))
@@ -135,15 +146,3 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> 
         shortest=jnp.where(special, 0, usual.shortest),
         first_cut=jnp.where(special, 0.5, usual.first_cut),
     )
-
-
-def lost_in_rounding(course: Course) -> Callable[[Trial], Array]:
-    """A test for steps so near the solution that function values can no longer judge them."""
-    context, base = course.newton.context, course.baseline
-    model, point = context.model, context.point
-    tiny = lanes.largest(jnp.abs(course.direction.dv) / (1 + jnp.abs(point.v))) <= 10 * model.precision.eps
-    # Cancellation inside the user's functions can far exceed the noise that their values suggest.
-    blur = model.precision.eps**-0.25
-    phi_blur, theta_blur = blur * base.phi_noise, blur * base.theta_noise
-    flat = (jnp.abs(course.slope) <= phi_blur) & (base.theta <= theta_blur)
-    return lambda trial: (tiny | flat) & (trial.phi <= base.phi + phi_blur) & (trial.theta <= base.theta + theta_blur)

@@ -9,10 +9,10 @@ from jax import Array
 from jaxipm import lanes
 from jaxipm.barrier.rule import Rule
 from jaxipm.context import Context, Demand, Move
-from jaxipm.state import Point
-from jaxipm.steps.direct import ARMIJO, MAX_BACKTRACKS, Course, follow_course, lost_in_rounding, plan_course
+from jaxipm.model.scaled import Model
+from jaxipm.steps.direct import ARMIJO, MAX_BACKTRACKS, Course, follow_course, plan_course
 from jaxipm.steps.search import Acceptance
-from jaxipm.steps.trial import Trial
+from jaxipm.steps.trial import Trial, lost_in_rounding
 
 CAPACITY = 6
 """The oldest entry makes way for a new one; the stall review ends any cycle longer than this."""
@@ -48,15 +48,20 @@ class _Tests:
 
     def __init__(self, course: Course, entries: Filter) -> None:
         base, descent = course.baseline, jnp.maximum(-course.slope, 0)
-        self.course, self.entries, self.blurred = course, entries, lost_in_rounding(course)
+        self.course, self.entries = course, entries
+        self.blurred = lost_in_rounding(course.newton.context, base, course.direction.dv, course.slope)
         self.theta_goal = (1 - THETA_MARGIN) * base.theta
         self.phi_goal = base.phi - PHI_MARGIN * base.theta + base.phi_noise
         self.nearly_feasible = base.theta <= entries.theta_unit / THETA_RANGE
         # Equation (19): from this length on, the step promises more for φ than there is to gain in θ.
         switch = jnp.exp(THETA_POWER * jnp.log(base.theta) - PHI_POWER * jnp.log(descent))
         self.switch_length = jnp.where(descent > 0, switch, jnp.inf)
-        shortest = jnp.where(descent > 0, jnp.minimum(THETA_MARGIN, PHI_MARGIN * base.theta / descent), THETA_MARGIN)
-        self.shortest = 0.05 * jnp.where(self.nearly_feasible, jnp.minimum(shortest, self.switch_length), shortest)
+        shortest = jnp.where(
+            descent > 0, jnp.minimum(THETA_MARGIN, PHI_MARGIN * base.theta / descent), THETA_MARGIN
+        )
+        self.shortest = 0.05 * jnp.where(
+            self.nearly_feasible, jnp.minimum(shortest, self.switch_length), shortest
+        )
 
     def armijo(self, length: Array, trial: Trial) -> Array:
         base = self.course.baseline
@@ -76,13 +81,15 @@ class _Tests:
 class FilterMethod:
     rule: Rule
 
-    def start(self, point: Point, theta: Array) -> Filter:
+    def start(self, model: Model, theta: Array) -> Filter:
         empty = jnp.full((CAPACITY, *theta.shape), jnp.inf, theta.dtype)
         return Filter(empty, empty, jnp.maximum(theta, 1))
 
     def advance(self, context: Context, demand: Demand) -> Move:
         course = plan_course(context, self.rule, demand, correct_inertia=demand.step | demand.curvature_check)
-        entries = context.state.method.cleared(demand.new_barrier | context.restoring | (context.state.monitor.idle > 0))
+        entries = context.state.method.cleared(
+            demand.new_barrier | context.restoring | (context.state.monitor.idle > 0)
+        )
         tests, theta = _Tests(course, entries), course.baseline.theta
         acceptance = Acceptance(
             accepts=tests.accepts,

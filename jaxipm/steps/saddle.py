@@ -7,8 +7,6 @@ from jax import Array
 
 from jaxipm import lanes
 from jaxipm.kkt.newton import Newton
-from jaxipm.local import row_change
-from jaxipm.model.box import longest_step, signed
 
 HELD_STIFFNESS = 1e4
 """An entry of v whose Σ exceeds this is at its limit, and stays there."""
@@ -33,12 +31,14 @@ def find_escape(newton: Newton, wanted: Array) -> Escape:
         dx *= jnp.maximum(lanes.norm_inf(point.v[: model.n]), 1) / (lanes.norm_inf(dx) + model.precision.tiny)
         dv = jnp.concatenate([dx, lanes.matvec(local.jacobian[model.eq_count :], dx)])
         dv = jnp.where(model.box.free & (context.sigma < HELD_STIFFNESS), dv, 0)
-        room, room_behind = (longest_step(point.gap, signed(way), 1.0) for way in (dv, -dv))
+        room, room_behind = (model.box.longest_step(point.gap, way, 1.0) for way in (dv, -dv))
         dv = jnp.where(room >= room_behind, dv, -dv)
-        dx, drift = dv[: model.n], lanes.norm(row_change(model, local, dv))
+        dx, drift = dv[: model.n], lanes.norm(newton.system.row_change(dv))
         curvature = lanes.total(dx * context.curvature.times(dx)) + lanes.total(context.sigma * dv**2)
         curvature += jnp.where(context.restoring, drift**2 / local.theta, 0)
         tangent = context.restoring | (drift <= 1e-2 * lanes.norm(dv))
         return Escape(dv, curvature, tangent & (curvature < 0))
 
-    return lanes.when_any(suspect, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), suspect))
+    return lanes.when_any(
+        suspect, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), suspect)
+    )

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxipm import lanes
 from jaxipm.kkt.newton import Newton
 from jaxipm.kkt.system import Direction
-from jaxipm.model.box import longest_step, signed
 from jaxipm.steps.trial import Trial, evaluate, no_trial
 
 CORRECTION_PROGRESS = 0.99
@@ -61,7 +60,7 @@ def line_search(
     point, b_v = context.point, newton.rhs(mu)[0]
 
     def longest(direction: Direction) -> Array:
-        return longest_step(point.gap, signed(direction.dv), tau)
+        return context.model.box.longest_step(point.gap, direction.dv, tau)
 
     def try_once(search: Search) -> Search:
         direction, length = search.step(plain)
@@ -83,7 +82,9 @@ def line_search(
         backtracking = rejected & ~correcting & ~after_opening
         cut = jnp.where(search.backtracks < HALVINGS, 0.5, 0.25).astype(mu.dtype)
         cut = jnp.where(search.backtracks == 0, acceptance.first_cut, cut)
-        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(cut * search.length >= acceptance.shortest)
+        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(
+            cut * search.length >= acceptance.shortest
+        )
         return Search(
             trial,
             search.accepted | accepted,

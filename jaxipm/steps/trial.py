@@ -1,5 +1,6 @@
 """Trial points, and the new iterate once one is accepted."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -74,16 +75,28 @@ def evaluate(context: Context, change: Array, mu: Array, reset_slacks: bool) -> 
 
 def no_trial(point: Point) -> Trial:
     """Fills a loop's carry before the first trial."""
-    return Trial(point.v, point.gap, point.objective, point.rows, point.rows, point.objective, point.objective)
+    return Trial(
+        point.v, point.gap, point.objective, point.rows, point.rows, point.objective, point.objective
+    )
 
 
-def accept(
-    context: Context, trial: Trial, y: Array, dz: Array, mu: Array, tau: Array, fraction: Array | float = 1.0
-) -> tuple[Point, Array]:
+def accept(context: Context, trial: Trial, y: Array, dz: Array, mu: Array, tau: Array) -> tuple[Point, Array]:
     """The new iterate with row multipliers `y`, and the step length of z."""
     model, point = context.model, context.point
-    dual_length = fraction * longest_step(point.z, dz, tau)
+    dual_length = longest_step(point.z, dz, tau)
     centred = jnp.where(context.state.barrier.free, jnp.maximum(mu, context.mean_product), mu) / trial.gap
     z = jnp.clip(point.z + dual_length * dz, centred / MULTIPLIER_SPREAD, centred * MULTIPLIER_SPREAD)
     z = jnp.where(model.box.paired, z, 0)
     return Point(trial.v, trial.gap, z, y, trial.objective, trial.rows), dual_length
+
+
+def lost_in_rounding(context: Context, base: Baseline, dv: Array, slope: Array) -> Callable[[Trial], Array]:
+    """A test for steps so near the solution that function values can no longer judge them."""
+    eps = context.model.precision.eps
+    tiny = lanes.largest(jnp.abs(dv) / (1 + jnp.abs(context.point.v))) <= 10 * eps
+    # Cancellation inside the user's functions can far exceed the noise that their values suggest.
+    phi_blur, theta_blur = eps**-0.25 * base.phi_noise, eps**-0.25 * base.theta_noise
+    flat = (jnp.abs(slope) <= phi_blur) & (base.theta <= theta_blur)
+    return lambda trial: (
+        (tiny | flat) & (trial.phi <= base.phi + phi_blur) & (trial.theta <= base.theta + theta_blur)
+    )

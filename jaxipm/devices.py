@@ -1,0 +1,106 @@
+"""Spreading a batch over devices. Each runs its own lanes, with no collective in the loop."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+
+class Placement(NamedTuple):
+    mesh: Any
+    axes: tuple[str, ...]
+    """The mesh axes that the batch is split over."""
+
+    @property
+    def parts(self) -> int:
+        return math.prod(self.mesh.shape[axis] for axis in self.axes)
+
+
+def choose_placement(
+    devices: Sequence[Any] | None, leaves: list[Any], axes: Sequence[int | None], size: int
+) -> Placement | None:
+    """The devices asked for; or those that the inputs already lie on; or all local ones. None is no spreading."""
+    if devices is not None:
+        return _over(_checked(devices)) if size else None
+    context = jax.sharding.get_abstract_mesh()
+    if size == 0 or jax.device_count() == 1 or context.manual_axes:
+        return None
+    mapped_first = sorted(zip(leaves, axes), key=lambda pair: pair[1] is None)
+    arrays = [(leaf, axis) for leaf, axis in mapped_first if isinstance(leaf, jax.Array)]
+    for leaf, axis in arrays:
+        sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+        if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
+            names = sharding.spec[axis] if axis is not None and axis < len(sharding.spec) else None
+            return Placement(
+                sharding.mesh, (names,) if isinstance(names, str) else names or sharding.mesh.axis_names
+            )
+    if not context.empty:
+        return Placement(context, context.axis_names)
+    if size == 1 or jax.local_device_count() == 1 or any(_is_pinned(leaf) for leaf, _ in arrays):
+        return None
+    return _over(jax.local_devices())
+
+
+def _is_pinned(leaf: Array) -> bool:
+    return not isinstance(leaf, jax.core.Tracer) and leaf.committed
+
+
+def _over(devices: Sequence[Any]) -> Placement:
+    return Placement(Mesh(np.array(devices), ("batch",), axis_types=(AxisType.Auto,)), ("batch",))
+
+
+def _checked(devices: Any) -> Sequence[Any]:
+    is_list = isinstance(devices, (list, tuple, np.ndarray)) and len(devices) > 0
+    if not (
+        is_list and all(isinstance(d, jax.Device) for d in devices) and len(set(devices)) == len(devices)
+    ):
+        raise ValueError(
+            f"devices must be a list of distinct devices, such as jax.devices()[:2], not {devices!r}."
+        )
+    return devices
+
+
+def move_to(placement: Placement, tree: Any) -> Any:
+    """Bring concrete arrays that are committed elsewhere onto the placement's devices."""
+    wanted = set(placement.mesh.devices.flat)
+
+    def move(leaf: Any) -> Any:
+        elsewhere = isinstance(leaf, jax.Array) and _is_pinned(leaf) and leaf.sharding.device_set != wanted
+        return jax.device_put(leaf, NamedSharding(placement.mesh, PartitionSpec())) if elsewhere else leaf
+
+    return jax.tree.map(move, tree)
+
+
+def spread(
+    placement: Placement, run: Callable[[Array, Any], Any], size: int, operands: Any, batched: Any
+) -> Any:
+    """`run(members, operands)` on each device's share. Padding repeats the last member under the label -1."""
+    padding = -size % placement.parts
+    split, whole = PartitionSpec(placement.axes), PartitionSpec()
+
+    def pad(leaf: Array, has_batch: bool) -> Array:
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, 0)]) if has_batch and padding else leaf
+
+    def run_share(operands: Any) -> Any:
+        share = (size + padding) // placement.parts
+        members = jax.lax.axis_index(placement.axes) * share + jnp.arange(share, dtype=jnp.int32)
+        return run(jnp.where(members < size, members, -1), operands)
+
+    specs = jax.tree.map(lambda has_batch: split if has_batch else whole, batched)
+    operands = jax.tree.map(pad, operands, batched)
+    explicit = AxisType.Explicit in placement.mesh.axis_types
+    if explicit:
+        operands = jax.tree.map(
+            lambda a, spec: jax.sharding.reshard(a, NamedSharding(placement.mesh, spec)), operands, specs
+        )
+    results = jax.shard_map(
+        run_share, mesh=placement.mesh, in_specs=(specs,), out_specs=split, check_vma=False
+    )(operands)
+    if padding and explicit:
+        results = jax.sharding.reshard(results, NamedSharding(placement.mesh, whole))
+    return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results

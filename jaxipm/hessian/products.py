@@ -1,0 +1,96 @@
+"""The Hessian as products with vectors, exact or from differences of gradients."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm import lanes
+from jaxipm.kkt import low_rank
+from jaxipm.local import Local, localise
+from jaxipm.model.scaled import Model
+from jaxipm.state import State
+from jaxipm.steps.slacks import kept_rows, rows_hold
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductCurvature:
+    times: Callable[[Array], Array]
+    size: Array
+    """‖W·p‖ / ‖p‖ for one fixed vector p."""
+    n: int
+
+    def diagonal(self) -> Array:
+        return self.factorable().diagonal()
+
+    def factorable(self) -> low_rank.LowRankCurvature:
+        """Restoration factors this, which makes it a Levenberg-Marquardt method."""
+        return low_rank.LowRankCurvature.multiple_of_identity(self.size, self.n)
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    by_differences: bool
+    backend = staticmethod(low_rank.factor)
+    exact = False
+
+    def start(self, x: Array) -> None:
+        return None
+
+    def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, ProductCurvature, None]:
+        point, free = state.point, model.x_box.free
+        x = point.v[: model.n]
+        local = localise(model, point, weight, *model.first_derivatives(x))
+
+        def gradient(x: Array) -> Array:
+            return model.lagrangian_gradient(x, weight, point.y)
+
+        product = (
+            _differences(model, state, local, gradient)
+            if self.by_differences
+            else jax.linearize(gradient, x)[1]
+        )
+
+        def times(vector: Array) -> Array:
+            result = jnp.where(free, product(jnp.where(free, vector, 0)), 0)
+            return jnp.where(lanes.all_finite(result), result, 0)
+
+        # Entries near a limit are left out: their curvature is the barrier's.
+        probe = jnp.cos(jnp.arange(1, model.n + 1, dtype=x.dtype) ** 2)[:, None] * free
+        probe *= jnp.minimum(jnp.min(point.gap[:, : model.n], 0), 1)
+        size = lanes.norm(times(probe)) / (lanes.norm(probe) + model.precision.tiny)
+        return local, ProductCurvature(times, size + model.precision.root_eps**1.5, model.n), None
+
+    def remember(self, model: Model, local: Local, before: State, after: State) -> None:
+        return None
+
+
+def _differences(
+    model: Model, state: State, local: Local, gradient: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    """One-sided differences that stay inside the bounds, and in feasible mode inside the kept rows."""
+    n, gap, keeping = model.n, state.point.gap, state.keeping
+    x = state.point.v[:n]
+    here = gradient(x)
+    kept = jnp.zeros_like(model.slack_box.free) if keeping is None else kept_rows(model) & keeping
+
+    def product(vector: Array) -> Array:
+        length = (
+            model.precision.root_eps
+            * (1 + lanes.norm_inf(x))
+            / (lanes.norm_inf(vector) + model.precision.tiny)
+        )
+        on_rows = jnp.zeros_like(gap[0, n:])
+        if keeping is not None:
+            on_rows = jnp.where(kept, lanes.matvec(local.jacobian[model.eq_count :], vector), 0)
+        dv = length * jnp.concatenate([vector, on_rows])
+        ahead, behind = (model.box.longest_step(gap, way, 0.5) for way in (dv, -dv))
+        length *= jnp.where(ahead >= behind, ahead, -behind)
+        there = jnp.clip(x + length * vector, *model.x_box.limits)
+        if keeping is not None:
+            there = jnp.where(rows_hold(model, model.rows(there), kept), there, x)
+        return (gradient(there) - here) / length
+
+    return product

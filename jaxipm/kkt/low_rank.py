@@ -1,0 +1,90 @@
+"""The back end for a diagonal plus a low-rank term. It forms no n-by-n array.
+
+With W = ξ·I − Uᵀ·M⁻¹·U, the Sherman-Morrison-Woodbury formula (Waltz et al., (3.35) and (3.36)) needs solves
+with the system for W = ξ·I, which in turn need the rows' Schur complement. Both eliminations together are one
+small LU factorisation, of V·d⁻¹·Vᵀ + diag(compliance, −M), where V stacks J on U and d is the diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import lanes
+from jaxipm.kkt.interface import Reduced
+from jaxipm.precision import Precision
+from jaxipm.state import Shift
+
+
+class LowRankCurvature(NamedTuple):
+    """Positive definite, so the inertia is always right."""
+
+    scale: Array
+    """ξ."""
+    basis: Array
+    middle: Array
+    middle_inverse: Array
+
+    @classmethod
+    def multiple_of_identity(cls, scale: Array, n: int) -> "LowRankCurvature":
+        nothing = jnp.zeros((0, 0, len(scale)), scale.dtype)
+        return cls(scale, jnp.zeros((0, n, len(scale)), scale.dtype), nothing, nothing)
+
+    def times(self, vector: Array) -> Array:
+        weights = lanes.matvec(self.middle_inverse, lanes.matvec(self.basis, vector))
+        return self.scale * vector - lanes.rmatvec(self.basis, weights)
+
+    def diagonal(self) -> Array:
+        return jnp.broadcast_to(self.scale, self.basis.shape[1:])
+
+    def factorable(self) -> "LowRankCurvature":
+        return self
+
+
+class LowRankFactors(NamedTuple):
+    stacked: Array
+    """V."""
+    inverse_diagonal: Array
+    unit: Array
+    """Equilibrates the small matrix."""
+    lu: tuple[Array, Array]
+    shift: Array
+    ok: Array
+
+    def solve(self, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
+        size, row_count = len(self.stacked), b_rows.shape[-2]
+        if size == 0:
+            return self.inverse_diagonal * b_x, b_rows
+        padding = [(0, 0)] * (b_rows.ndim - 2) + [(0, size - row_count), (0, 0)]
+        rhs = jnp.pad(b_rows, padding) - lanes.matvec(self.stacked, self.inverse_diagonal * b_x)
+        columns = (self.unit * rhs).reshape(-1, *rhs.shape[-2:]).transpose(2, 1, 0)
+        solved = jax.vmap(jax.scipy.linalg.lu_solve)(self.lu, columns)
+        weights = self.unit * solved.transpose(2, 1, 0).reshape(rhs.shape)
+        return self.inverse_diagonal * (b_x + lanes.rmatvec(self.stacked, weights)), weights[
+            ..., :row_count, :
+        ]
+
+    def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
+        return jnp.full_like(b_x, jnp.nan), jnp.full_like(b_rows, jnp.nan)
+
+    def negative_curvature(self, wanted: Array) -> Array:
+        return jnp.zeros_like(self.inverse_diagonal)
+
+
+def factor(system: Reduced, memory: Shift, correct: Array) -> LowRankFactors:
+    curvature, row_count = system.curvature, len(system.jacobian)
+    precision = Precision.of(system.diagonal.dtype)
+    inverse_diagonal = 1 / (curvature.scale + system.diagonal + memory.floor)
+    stacked = jnp.concatenate([system.jacobian, curvature.basis])
+    small = lanes.gram(stacked.transpose(1, 0, 2), inverse_diagonal)
+    size = jnp.diagonal(small, axis1=1, axis2=2).T
+    size = jnp.where(size > precision.tiny, size, 1)
+    compliance = jnp.maximum(system.compliance, precision.eps**0.7 * size[:row_count])
+    small = small.at[:, :row_count, :row_count].add(
+        compliance.T[:, None] * jnp.eye(row_count, dtype=size.dtype)
+    )
+    small = small.at[:, row_count:, row_count:].add(-curvature.middle.transpose(2, 0, 1))
+    unit = lax.rsqrt(size.at[:row_count].add(compliance))
+    lu = jax.vmap(jax.scipy.linalg.lu_factor)(small * unit.T[:, None] * unit.T[:, :, None])
+    return LowRankFactors(stacked, inverse_diagonal, unit, lu, memory.floor, lanes.flags(unit, True))

@@ -1,0 +1,91 @@
+"""Steihaug's conjugate gradients in the null space of the rows, within a trust region.
+
+The preconditioner is a factored system whose (1, 1) block is diagonal; solving with it also projects.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import lanes
+from jaxipm.kkt.system import System
+
+MAX_ITERATIONS = 500
+
+
+class Tangent(NamedTuple):
+    step: Array
+    """The normal step plus the tangential one."""
+    first_dy: Array
+    """The change to the least-squares multipliers of the model at the normal step."""
+    dy: Array
+    """The same at `step`."""
+
+
+class _Iterate(NamedTuple):
+    step: Array
+    gradient: Array
+    direction: Array
+    size: Array
+    """The squared length of the projected gradient."""
+    dy: Array
+    pending: Array
+    count: Array
+
+
+def to_boundary(start: Array, direction: Array, metric: Array, radius: Array) -> Array:
+    """The t ≥ 0 at which start + t·direction has length `radius`."""
+    a, b = lanes.total(metric * direction**2), lanes.total(metric * start * direction)
+    room = jnp.maximum(radius**2 - lanes.total(metric * start**2), 0)
+    root = jnp.sqrt(b**2 + a * room)
+    return jnp.where(a > 0, jnp.where(b > 0, room / (b + root), (root - b) / a), 0)
+
+
+def projected_cg(
+    times: Callable[[Array], Array],
+    row_force: Callable[[Array], Array],
+    preconditioner: System,
+    start: Array,
+    gradient: Array,
+    metric: Array,
+    radius: Array,
+    tolerance: Array,
+    wanted: Array,
+) -> Tangent:
+    """Minimise the quadratic with Hessian product `times`, whose gradient at `start` is `gradient`."""
+    no_rows = jnp.zeros_like(preconditioner.reduced.compliance)
+
+    def project(gradient: Array) -> tuple[Array, Array, Array]:
+        # Taking the rows' share out of the gradient keeps it small, and so the next projection accurate.
+        projected, dy = preconditioner.solve(gradient, no_rows)
+        return gradient + row_force(dy), projected, -dy
+
+    gradient, _, rough_dy = project(gradient)
+    gradient, projected, dy = project(gradient)
+    first_size = lanes.total(gradient * projected)
+    most = jnp.minimum(3 * lanes.total(preconditioner.model.x_box.free) + 5, MAX_ITERATIONS)
+
+    def iterate(last: _Iterate) -> _Iterate:
+        product = times(last.direction)
+        curvature = lanes.total(last.direction * product)
+        limit = to_boundary(last.step, last.direction, metric, radius)
+        inside = (curvature > 0) & (last.size < limit * curvature)
+        length = jnp.where(inside, last.size / curvature, limit)
+        gradient, projected, dy = project(last.gradient + length * product)
+        size = lanes.total(gradient * projected)
+        step, dy = lanes.select(
+            last.pending, (last.step + length * last.direction, last.dy + dy), (last.step, last.dy)
+        )
+        pending = last.pending & inside & (size > tolerance**2 * first_size) & (last.count < most)
+        return _Iterate(
+            step, gradient, size / last.size * last.direction - projected, size, dy, pending, last.count + 1
+        )
+
+    # What rounding leaves of a gradient that lies in the span of the rows is not a direction.
+    drift = lanes.norm(preconditioner.row_change(projected))
+    real = (first_size > 0) & (drift <= 1e-3 * lanes.norm(projected))
+    first = _Iterate(start, gradient, -projected, first_size, rough_dy + dy, wanted & real, jnp.int32(0))
+    done = lax.while_loop(lambda last: jnp.any(last.pending), iterate, first)
+    return Tangent(done.step, first.dy, done.dy)

@@ -1,0 +1,34 @@
+"""The progress bar of `solve_batch`."""
+
+import threading
+from typing import Any
+
+import jax
+from jax import Array
+
+
+class ProgressBar:
+    """Lives as long as the compiled program, and draws a new bar for each run of it."""
+
+    def __init__(self, total: int) -> None:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError:
+            raise ImportError("progress=True needs tqdm. Install it with `pip install tqdm`.") from None
+        self._total = total
+        self._new_bar, self._bar, self._lock = tqdm, None, threading.Lock()
+
+    def __call__(self, ended: Array) -> None:
+        jax.debug.callback(self._advance, ended)
+
+    def _advance(self, ended: Any) -> None:
+        if int(ended) == 0:
+            return
+        with self._lock:
+            bar = self._bar = (
+                self._new_bar(total=self._total, unit="problem") if self._bar is None else self._bar
+            )
+            bar.update(int(ended))
+            if bar.n >= bar.total:
+                bar.close()
+                self._bar = None

@@ -1,0 +1,1 @@
+"""Derivatives of a solution, by implicit differentiation of the KKT conditions."""

@@ -1,0 +1,103 @@
+"""The one derivative rule. It is a JVP, which JAX transposes and differentiates again."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxipm.model.flat import FlatProblem
+from jaxipm.model.job import Answer, Duals
+from jaxipm.model.smoothness import require_second_derivatives
+from jaxipm.precision import solver_settings
+from jaxipm.sensitivity import failure
+from jaxipm.sensitivity.conditions import Conditions, Data, net_multipliers
+from jaxipm.sensitivity.solvers import dense_solver, matrix_free_solver
+
+
+class Anchor(NamedTuple):
+    """Where derivatives are taken: at the solution, or with smoothing at a point of the central path."""
+
+    answer: Answer
+    stiffness: Array
+    success: Array
+    smoothing: Array | None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def attach_derivatives(
+    flat: FlatProblem, matrix_free: bool, data: Data, answer: Answer, anchor: Anchor
+) -> Answer:
+    """`answer` itself, as a differentiable function of `data`."""
+    return answer
+
+
+def _jvp(flat: FlatProblem, matrix_free: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+    data, answer, anchor = primals
+    leaves, structure = jax.tree.flatten(data)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
+    answer = attach_derivatives(flat, matrix_free, data, answer, anchor)
+    if not moving:
+        return answer, jax.tree.map(jnp.zeros_like, answer)
+
+    def with_inputs(inputs: list[Array]) -> Data:
+        changed = dict(zip(moving, inputs))
+        return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    require_second_derivatives(flat, data.parameters, "Differentiating a solution needs them in every mode.")
+    with solver_settings():
+        inputs, input_tangents, success = [leaves[i] for i in moving], list(moving.values()), anchor.success
+        # Going through the rule again is what makes derivatives of this derivative right.
+        live = failure.gate(success, attach_derivatives(flat, matrix_free, data, anchor.answer, anchor))
+        frozen = lax.stop_gradient((data, anchor))
+        gated = failure.gate(success, inputs), failure.zero_if_failed(success, input_tangents)
+        tangent = _implicit_tangent(flat, matrix_free, *frozen, live, with_inputs, *gated)
+        return answer, failure.mark_failure(success, tangent, inputs, input_tangents)
+
+
+attach_derivatives.defjvp(_jvp, symbolic_zeros=True)
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == np.dtype(jax.dtypes.float0)
+
+
+def _implicit_tangent(
+    flat: FlatProblem,
+    matrix_free: bool,
+    data: Data,
+    anchor: Anchor,
+    live: Answer,
+    with_inputs: Any,
+    inputs: list[Array],
+    input_tangents: list[Array],
+) -> Answer:
+    conditions = Conditions.at(flat, data, anchor.answer, anchor.stiffness, anchor.smoothing)
+    weights, solve = (matrix_free_solver if matrix_free else dense_solver)(conditions, data, anchor.answer)
+    n, unknowns = flat.x.size, (live.x, net_multipliers(live))
+
+    def along_unknowns(dx_hat: Array, dlambda_hat: Array) -> Any:
+        steps = weights.x_unit * dx_hat, weights.multiplier_unit * dlambda_hat
+        return steps, jax.jvp(lambda *at: conditions.evaluate(*at, with_inputs(inputs)), unknowns, steps)[1]
+
+    def equations(change: Any) -> tuple[Array, Array]:
+        return weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset
+
+    def matvec(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
+        on_x, on_entries = equations(along_unknowns(*unknown)[1])
+        return on_x, on_entries - weights.inactive * unknown[1]
+
+    direct = jax.jvp(
+        lambda inputs: conditions.evaluate(*unknowns, with_inputs(inputs)), (inputs,), (input_tangents,)
+    )[1]
+    rhs = jax.tree.map(jnp.negative, equations(direct))
+    (dx, dlambda), indirect = along_unknowns(
+        *lax.custom_linear_solve(matvec, rhs, lambda _, b: solve(*b), symmetric=True)
+    )
+    total = jax.tree.map(jnp.add, direct, indirect)
+    return Answer(
+        dx, total.objective, total.rows, Duals(dlambda[n:], total.lower_multiplier, total.upper_multiplier)
+    )

@@ -1,0 +1,149 @@
+"""A composite trust-region step (Byrd, Hribar and Nocedal; as used by Waltz et al.)."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm import lanes
+from jaxipm.context import Context, Move
+from jaxipm.kkt import low_rank
+from jaxipm.kkt.newton import multiplier_step
+from jaxipm.kkt.projected_cg import Tangent, projected_cg
+from jaxipm.kkt.system import System, factor_system
+from jaxipm.local import barrier_gradient, row_force
+from jaxipm.model.box import signed
+from jaxipm.state import LastStep
+from jaxipm.status import StepKind
+from jaxipm.steps.merit import Merit, barrier_hessian_times, metric_length, slack_metric
+from jaxipm.steps.normal import normal_step
+from jaxipm.steps.trial import (
+    Baseline,
+    Trial,
+    accept,
+    boundary_fraction,
+    evaluate,
+    lost_in_rounding,
+    no_trial,
+)
+
+NORMAL_SHARE = 0.8
+PENALTY_SHARE = 0.3
+LEAST_RATIO = 1e-8
+FEW_VARIABLES = 200
+"""Up to this size, products are cheap enough to run conjugate gradients to the end."""
+
+
+class Composite(NamedTuple):
+    normal: Array
+    tangent: Tangent
+    length: Array
+    """How much of the tangential step the limits allow."""
+
+    @property
+    def step(self) -> Array:
+        return self.normal + self.length * (self.tangent.step - self.normal)
+
+
+def diagonal_system(context: Context, scale: Array, diagonal: Array) -> System:
+    curvature = low_rank.LowRankCurvature.multiple_of_identity(scale, context.model.n)
+    jacobian, ones = context.local.jacobian, jnp.ones_like(scale)
+    return factor_system(low_rank.factor, context.model, curvature, jacobian, diagonal, typical=ones)
+
+
+def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) -> Move:
+    model, point, local = context.model, context.point, context.local
+    metric, tau, base = slack_metric(context), boundary_fraction(context), Baseline.of(context, mu)
+    projector = diagonal_system(context, jnp.zeros_like(mu), metric)
+    gradient = barrier_gradient(model, local, point, mu)
+    composite = _composite(context, projector, metric, gradient, merit.radius, tau, wanted)
+
+    step = composite.step
+    cost = lanes.total(step * (gradient + 0.5 * barrier_hessian_times(context, step)))
+    theta_gain = base.theta - lanes.norm(local.residual + projector.row_change(step))
+    merit = merit.with_penalty_for(cost, theta_gain, PENALTY_SHARE, base)
+    predicted = merit.penalty * theta_gain - cost
+    blurred = lost_in_rounding(context, base, step, cost)
+
+    def ratio(trial: Trial) -> Array:
+        found = jnp.where(predicted > 0, -merit.rise(base, trial) / predicted, -1)
+        return jnp.where(jnp.isfinite(trial.theta), jnp.where(blurred(trial), 1, found), -1)
+
+    trial = _try_with_correction(context, projector, step, mu, tau, lambda t: ratio(t) >= LEAST_RATIO, wanted)
+    taken, length = wanted & (ratio(trial) >= LEAST_RATIO), metric_length(metric, step)
+    growth = jnp.where(ratio(trial) >= 0.9, 7, jnp.where(ratio(trial) >= 0.3, 2, 0)).astype(mu.dtype)
+    radius = jnp.where(
+        taken, jnp.maximum(growth * length, merit.radius), 0.25 * jnp.fmin(length, merit.radius)
+    )
+    collapsed = ~taken & ~(
+        radius > 100 * model.precision.eps * lanes.norm_inf(point.v[: model.n]) + model.precision.eps
+    )
+    radius = jnp.where(collapsed, 1, jnp.minimum(radius, model.precision.huge))
+
+    tangent = composite.tangent
+    y = point.y + tangent.first_dy + composite.length * (tangent.dy - tangent.first_dy)
+    dz = multiplier_step(point, model.box.paired, tangent.step, mu)
+    new_point, dual_length = accept(context, trial, y, dz, mu, tau)
+    kind = lanes.first_code([(taken, StepKind.TRUST_REGION)], lanes.codes(mu, StepKind.REJECTED))
+    report = LastStep(kind, composite.length * taken, dual_length * taken, jnp.zeros_like(mu))
+    memory = merit._replace(radius=radius, after_trust_region=wanted, rejected=~taken & ~collapsed)
+    return Move(new_point, taken, collapsed, theta_gain >= 1e-2 * base.theta, mu, memory, report)
+
+
+def _composite(
+    context: Context,
+    projector: System,
+    metric: Array,
+    gradient: Array,
+    radius: Array,
+    tau: Array,
+    wanted: Array,
+) -> Composite:
+    model, point = context.model, context.point
+    normal = normal_step(context, projector, metric, NORMAL_SHARE * radius, NORMAL_SHARE * tau)
+    # The barrier terms are what spreads the spectrum as μ falls, so the preconditioner holds them exactly.
+    free = model.x_box.free
+    size = lanes.total(jnp.where(free, jnp.abs(context.curvature.diagonal()), 0)) / jnp.maximum(
+        lanes.total(free), 1
+    )
+    preconditioner = diagonal_system(
+        context, jnp.maximum(size, 1e-4 * context.typical_curvature), context.sigma
+    )
+    times, force = (
+        functools.partial(barrier_hessian_times, context),
+        functools.partial(row_force, model, context.local),
+    )
+    gradient = jnp.where(model.box.free, gradient + times(normal) - force(point.y), 0)
+    tolerance = jnp.clip(context.errors.kkt, model.precision.eps**0.33, 1e-2)
+    if model.n <= FEW_VARIABLES:
+        tolerance = jnp.full_like(tolerance, model.precision.eps**0.4)
+    tangent = projected_cg(times, force, preconditioner, normal, gradient, metric, radius, tolerance, wanted)
+    spare = tau * point.gap + signed(normal)
+    return Composite(normal, tangent, model.box.longest_step(spare, tangent.step - normal, 1.0))
+
+
+def _try_with_correction(
+    context: Context,
+    projector: System,
+    step: Array,
+    mu: Array,
+    tau: Array,
+    passes: Callable[[Trial], Array],
+    wanted: Array,
+) -> Trial:
+    """The trial point; or, if the rows' curvature spoils it, that point moved back towards their linearisation."""
+    box, gap = context.model.box, context.point.gap
+    expected = context.local.residual + projector.row_change(step)
+
+    def attempt(carry: tuple[Array, Array, Array, Trial]) -> tuple[Array, Array, Array, Trial]:
+        count, pending, step, _ = carry
+        trial = evaluate(context, step, mu, reset_slacks=True)
+        correction = projector.solve(jnp.zeros_like(step), expected - trial.mismatch).dv
+        pending &= ~passes(trial) & (lanes.norm(correction) < lanes.norm(step)) & (count == 0)
+        corrected = (step + correction) * box.longest_step(gap, step + correction, tau)
+        return count + 1, pending, jnp.where(pending, corrected, step), trial
+
+    first = (jnp.int32(0), wanted, step, no_trial(context.point))
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), attempt, first)[3]
