@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxipm.axes import leaf_axes
 from jaxipm.capacity import check_fits
+from jaxipm.compiling import compiled
 from jaxipm.devices import Placement, choose_placement, move_to, spread
 from jaxipm.engine import run_jobs
 from jaxipm.model.flat import flatten_problem
@@ -102,7 +103,7 @@ def _read(
 
 def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
     tol, dtype = call.numbers["tol"], solution.residuals.stationarity.dtype
-    if isinstance(tol, float) and tol < Precision.of(dtype).smallest_tol:
+    if isinstance(tol, float) and 0 < tol < Precision.of(dtype).smallest_tol:
         wider = " Or use float64: turn on jax_enable_x64 and give a float64 x0." if dtype.itemsize < 8 else ""
         warnings.warn(
             f"tol={tol:g} is below what {dtype} can reach, so expect ACCEPTABLE rather than SOLVED. "
@@ -112,7 +113,7 @@ def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
     return solution
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiled("options")
 def _solve_one(call: _Call, options: Options) -> Solution:
     shared = jax.tree.map(lambda _: False, call.inputs)
     return jax.tree.map(
@@ -120,7 +121,7 @@ def _solve_one(call: _Call, options: Options) -> Solution:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("options", "axes", "size", "placement", "progress"))
+@compiled("options", "axes", "size", "placement", "progress")
 def _solve_many(
     call: _Call,
     options: Options,

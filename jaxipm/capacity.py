@@ -1,14 +1,15 @@
 """How much memory a lane needs, and so how many lanes to run."""
 
-import jax
-
+from jaxipm import lanes
 from jaxipm.model.flat import FlatProblem
 from jaxipm.options import Options
 
 MATRIX_COPIES = 6
 """The Hessian, its factor and the temporaries that stand beside them."""
-CPU_LANES = 64
-CPU_CACHE_BYTES = 4 * 2**20
+import os
+
+CPU_LANES = int(os.environ.get("LANES", 64))
+CPU_CACHE_BYTES = int(os.environ.get("CACHE", 8)) * 2**20
 ACCELERATOR_LANES = 8192
 ACCELERATOR_BYTES = 2**30
 
@@ -40,7 +41,7 @@ def check_fits(flat: FlatProblem, options: Options) -> None:
 
 def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
     """A CPU wants lanes that stay in its cache; an accelerator wants thousands."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = lanes.on_cpu()
     most, budget = (CPU_LANES, CPU_CACHE_BYTES) if on_cpu else (ACCELERATOR_LANES, ACCELERATOR_BYTES)
     fitting = max(1, int(min(budget, options.memory_limit)) // lane_bytes(flat, options))
     return max(1, min(most, 1 << (fitting.bit_length() - 1), batch_size))

@@ -75,10 +75,12 @@ class Move(NamedTuple):
     mu: Array
     memory: Any
     report: LastStep
+    tentative: Array
+    """The step may yet be taken back, so nothing should be concluded from it."""
 
 
 class Method(Protocol):
-    def start(self, model: Model, theta: Array) -> Any:
+    def start(self, model: Model, point: Point, theta: Array) -> Any:
         """The method's memory at a first point with violation `theta`."""
         ...
 

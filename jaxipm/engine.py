@@ -26,19 +26,18 @@ def run_jobs(
         functools.partial(attach_derivatives, plan.flat, plan.options.matrix_free),
         (vmap_axes(Data(batched.parameters, batched.lower, batched.upper)), 0, Anchor(0, 0, 0, None)),  # type: ignore[arg-type]
     )
-    anchor = Anchor(centred.answer, centred.stiffness, success, smoothing)
-    return results._replace(
-        answer=attach(Data(jobs.parameters, jobs.lower, jobs.upper), results.answer, anchor)
-    )
+    anchor = Anchor(centred.best.answer, centred.best.stiffness, success, smoothing)
+    answer = attach(Data(jobs.parameters, jobs.lower, jobs.upper), results.best.answer, anchor)
+    return results._replace(best=results.best._replace(answer=answer))
 
 
 def _central_path(plan: Plan, batched: Job, jobs: Job, results: Result, smoothing: Array) -> Result:
     """Go back from each solution to barrier value κ. Unless a derivative needs it, the compiler drops this."""
     options = dataclasses.replace(plan.options, barrier="monotone", start="plain", verbose=False, history=0)
     success = results.status <= int(Status.ACCEPTABLE)
-    warm = WarmStart(results.answer.x, results.answer.duals, success)
+    warm = WarmStart(results.best.answer.x, results.best.answer.duals, success)
     jobs = jobs._replace(
-        x0=results.answer.x, warm=warm, centre=smoothing, max_iter=jnp.where(success, jobs.max_iter, 0)
+        x0=results.best.answer.x, warm=warm, centre=smoothing, max_iter=jnp.where(success, jobs.max_iter, 0)
     )
     batched = batched._replace(x0=True, warm=jax.tree.map(lambda _: True, warm), centre=False, max_iter=True)  # type: ignore[arg-type]
     return batch.solver(Plan.of(plan.flat, options), batched)(jobs)

@@ -3,14 +3,16 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm import lanes, termination
 from jaxipm.barrier.globalisation import start_barrier, supervise
+from jaxipm.bundle import Bundle
 from jaxipm.context import Context, Demand, Move
 from jaxipm.errors import measure
-from jaxipm.model.job import Answer, Duals, Job, Result
+from jaxipm.model.job import Answer, Best, Duals, Job, Result
 from jaxipm.model.scaled import Model
 from jaxipm.plan import Plan
 from jaxipm.report import trace
@@ -56,6 +58,7 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
     zero, x = jnp.zeros_like(mu), point.v[: model.n]
     status = jnp.where(valid, lanes.codes(mu, RUNNING), int(Status.INVALID_BOUNDS))
     answer, count = Answer(x, zero, point.rows, Duals(point.y, x, x)), lanes.codes(mu, 0)
+    best = Bundle.of(Best(answer, jnp.stack([zero] * 3), point.v), zero.dtype)
     history = trace.blank_history(plan.options, x)
     state = State(
         scales=model.scales,
@@ -64,12 +67,12 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
         barrier=start_barrier(mu, model.box.mean(point.gap * point.z)),
         restoration=restoration.no_restoration(mu),
         shift=Shift(zero, zero),
-        method=plan.method.start(model, lanes.norm(model.residual(point.v, point.rows))),
+        method=plan.method.start(model, point, lanes.norm(model.residual(point.v, point.rows))),
         hessian=plan.hessian.start(x),
         keeping=keeping,
         monitor=termination.start_monitor(mu),
         last_step=trace.no_step(plan.options, mu),
-        result=Result(answer, jnp.stack([zero] * 3), status, count, count, count, point.v, history),
+        result=Result(jax.tree.map(jnp.zeros_like, best), status, count, count, count, history),
     )
     if plan.start == "plain":
         return state
@@ -86,7 +89,7 @@ def _with_state(context: Context, **changes: Any) -> Context:
 
 def _take(context: Context, move: Move) -> State:
     state, used = context.state, move.report.shift
-    point, keeping = lanes.select(move.taken, move.point, state.point), state.keeping
+    point, keeping = lanes.select(lanes.once(move.taken), move.point, state.point), state.keeping
     if keeping is not None:
         point, keeping = slacks.start_keeping(context.model, point, keeping, slacks.FEASIBLE_MARGIN)
     # After a failed search, a larger δ_w turns the next direction towards steepest descent.

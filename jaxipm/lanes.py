@@ -5,6 +5,7 @@ The iteration works on several problems at once, one a lane, with the lane axis 
 however small the problem is, and a branch on `any(...)` really skips.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,26 +15,56 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-# Below these sizes a fused multiply-and-sum beats a library call for each lane.
-FUSED_MATVEC_ENTRIES = 10_000
+# The sizes at which XLA's CPU compiler changes its strategy; docs/architecture.md says what each costs.
+LONGEST_UNROLLED = 16
+FUSED_MATVEC_ENTRIES = 64
 FUSED_GRAM_ENTRIES = 600
+
+
+def once(mask: Array) -> Array:
+    """The same mask, computed once. XLA repeats a cheap chain in every entry that uses it, but not a root."""
+    return jnp.sqrt(mask.astype(jnp.float32)) > 0
 
 
 def select(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
-def _leading_axes(values: Array) -> tuple[int, ...]:
-    return tuple(range(values.ndim - 1))
+def _add(a: Array, b: Array) -> Array:
+    # Written so that XLA keeps the sum in its fusion; a plain one goes to a library that is slow on short axes.
+    return a - (-b)
 
 
-def total(values: Array) -> Array:
-    return jnp.sum(values, _leading_axes(values))
+def _larger(a: Array, b: Array) -> Array:
+    return lax.select((a > b) | (a != a), a, b)
 
 
-def largest(values: Array) -> Array:
-    """The largest entry in each lane, and at least zero."""
-    return jnp.max(values, _leading_axes(values), initial=0)
+def _reduce(
+    values: Array, initial: Any, combine: Callable[[Array, Array], Array], kept_axes: int = 1
+) -> Array:
+    """Reduce all axes but the last `kept_axes`, in one kernel where possible."""
+    start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
+    if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED:
+        combine = {_add: lax.add, _larger: lax.max}.get(combine, combine)
+    return lax.reduce(values, start, combine, axes)
+
+
+def total(values: Array, kept_axes: int = 1) -> Array:
+    return _reduce(values, 0, _add, kept_axes)
+
+
+def count(mask: Array, like: Array) -> Array:
+    """How many entries hold in each lane, and at least 1, as a float to divide by."""
+    return jnp.maximum(total(mask.astype(like.dtype)), 1)
+
+
+def largest(values: Array, kept_axes: int = 1) -> Array:
+    """The largest entry in each lane, and at least zero. NaN wins."""
+    return _reduce(values, 0, _larger, kept_axes)
+
+
+def any_lane(mask: Array) -> Array:
+    return _reduce(mask, False, lax.bitwise_or, kept_axes=0)
 
 
 def norm_inf(values: Array) -> Array:
@@ -48,50 +79,84 @@ def all_finite(values: Array) -> Array:
     return jnp.isfinite(total(values))
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
-    """matrix @ vector. The vector may have leading axes."""
-    if matrix.shape[0] * matrix.shape[1] > FUSED_MATVEC_ENTRIES:
-        return jnp.einsum("ijl,...jl->...il", matrix, vector)
-    return jnp.sum(matrix * vector[..., None, :, :], -2)
+def _identity(matrix: Array) -> Array:
+    return matrix
 
 
-def rmatvec(matrix: Array, vector: Array) -> Array:
-    """matrix.T @ vector. The vector may have leading axes."""
-    if matrix.shape[0] * matrix.shape[1] > FUSED_MATVEC_ENTRIES:
-        return jnp.einsum("ijl,...il->...jl", matrix, vector)
-    return jnp.sum(matrix * vector[..., :, None, :], -3)
+def _product(matrix: Array, vector: Array, axis: int, of: Callable[[Array], Array]) -> Array:
+    if matrix.shape[0] * matrix.shape[1] <= FUSED_MATVEC_ENTRIES:
+        terms = of(matrix) * jnp.expand_dims(vector, -2 - axis)
+        return lax.reduce(terms, jnp.zeros((), terms.dtype), _add, (terms.ndim - 3 + axis,))
+    if vector.ndim > 2:
+        return jnp.stack([_product(matrix, one, axis, of) for one in vector])
+    # Large matrices are made with the lane axis first, so this transpose cancels.
+    return jnp.einsum("lij,jl->il" if axis else "lij,il->jl", of(matrix.transpose(2, 0, 1)), vector)
+
+
+def matvec(matrix: Array, vector: Array, of: Callable[[Array], Array] = _identity) -> Array:
+    """of(matrix) @ vector, for an elementwise `of`. The vector may have a leading axis."""
+    return _product(matrix, vector, 1, of)
+
+
+def rmatvec(matrix: Array, vector: Array, of: Callable[[Array], Array] = _identity) -> Array:
+    """of(matrix).T @ vector."""
+    return _product(matrix, vector, 0, of)
 
 
 def gram(matrix: Array, weights: Array) -> Array:
     """matrix.T @ diag(weights) @ matrix, with the lane axis first, as factorisations take it."""
     rows, columns, _ = matrix.shape
     if rows * columns**2 <= FUSED_GRAM_ENTRIES:
-        return jnp.sum((matrix * weights[:, None])[:, :, None] * matrix[:, None], 0).transpose(2, 0, 1)
+        return total((matrix * weights[:, None])[:, :, None] * matrix[:, None], 3).transpose(2, 0, 1)
     stacked = matrix.transpose(2, 0, 1)
     return jnp.einsum("lki,lkj->lij", stacked * weights.T[:, :, None], stacked)
 
 
 def when_any(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` in the lanes of `mask`, skipped altogether when there are none."""
-    return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)
+    return lax.cond(any_lane(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)
 
 
-def in_each(mask: Array, compute: Callable[[Callable[[Any], Any]], T], otherwise: T) -> T:
-    """Like `when_any`, for rare and costly work: on a CPU only the lanes of `mask` pay for it.
+def on_cpu() -> bool:
+    """Whether lanes run one after another, so that work for a few of them is best done for those alone."""
+    return jax.default_backend() == "cpu"
 
-    `compute` is given a function that cuts its operands down to the lanes being served.
-    """
-    if mask.shape[0] == 1 or jax.default_backend() != "cpu":
-        return when_any(mask, lambda: compute(lambda tree: tree), otherwise)
 
-    def serve(carry: tuple[Array, T]) -> tuple[Array, T]:
-        waiting, results = carry
-        lane = jnp.argmax(waiting)
-        result = compute(lambda tree: jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, lane, 1, -1), tree))
-        results = jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, lane, -1), results, result)
-        return waiting & (jnp.arange(waiting.shape[0]) != lane), results
+def cut(array: Array, lane: Array, axis: int = -1) -> Array:
+    return lax.dynamic_slice_in_dim(array, lane, 1, axis % array.ndim, allow_negative_indices=False)
 
-    return lax.while_loop(lambda carry: jnp.any(carry[0]), serve, (mask, otherwise))[1]
+
+def put(array: Array, one: Array, lane: Array, axis: int = -1) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, one, lane, axis % array.ndim, allow_negative_indices=False)
+
+
+def next_lane(mask: Array, last: Array | None = None) -> Array:
+    """The highest lane of `mask` below `last`, or -1."""
+    positions = jnp.arange(len(mask), dtype=jnp.int32)
+    return _reduce(
+        jnp.where(mask if last is None else mask & (positions < last), positions, -1), -1, lax.max, 0
+    )
+
+
+def for_each(mask: Array, body: Callable[[Array, T], T], start: T) -> T:
+    """`body(lane, carry)` for each lane of `mask`."""
+    return lax.while_loop(
+        lambda carry: carry[0] >= 0,
+        lambda carry: (next_lane(mask, carry[0]), body(*carry)),
+        (next_lane(mask), start),
+    )[1]
+
+
+def in_each(mask: Array, compute: Callable[..., T], operands: tuple[Any, ...], otherwise: T) -> T:
+    """Like `when_any`, for rare and costly work: on a CPU only the lanes of `mask` pay for it."""
+    if len(mask) == 1 or not on_cpu():
+        return when_any(mask, lambda: compute(*operands), otherwise)
+
+    def serve(lane: Array, results: T) -> T:
+        one = compute(*jax.tree.map(lambda operand: cut(operand, lane), operands))
+        return jax.tree.map(lambda result, part: put(result, part, lane), results, one)
+
+    return for_each(mask, serve, otherwise)
 
 
 def codes(like: Array, value: int) -> Array:

@@ -6,9 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm import lanes
-from jaxipm.model.box import ONE_SIDED_DAMPING, net
-from jaxipm.model.scaled import Model
+from jaxipm.model.box import net
+from jaxipm.model.scaled import Model, Slopes
 from jaxipm.state import Point
+
+
+ONE_SIDED_DAMPING = 1e-5
+"""κ_d: a linear term that stops the barrier from driving a half-bounded variable to infinity."""
+DAMPED_GAP = 1e8
+"""The term ends here, or it would hold back an objective that really is unbounded."""
 
 
 class Curvature(Protocol):
@@ -42,14 +48,14 @@ class Local(NamedTuple):
     """The rounding error to expect in each row."""
 
 
-def localise(model: Model, point: Point, weight: Array, gradient: Array, jacobian: Array) -> Local:
-    x, free = point.v[: model.n], model.x_box.free
-    force = weight * gradient - lanes.rmatvec(jacobian, point.y)
+def localise(model: Model, point: Point, weight: Array, slopes: Slopes) -> Local:
+    x, (gradient, jacobian, force) = point.v[: model.n], slopes
     force = jnp.concatenate([force, point.y[model.eq_count :]])
-    gradient, jacobian = jnp.where(free, gradient, 0), jnp.where(free, jacobian, 0)
     dual = jnp.where(model.box.free, force - net(point.z), 0)
     residual = model.residual(point.v, point.rows)
-    row_noise = 2 * model.precision.eps * (lanes.matvec(jnp.abs(jacobian), jnp.abs(x)) + jnp.abs(point.rows))
+    row_noise = (
+        2 * model.precision.eps * (lanes.matvec(jacobian, jnp.abs(x), of=jnp.abs) + jnp.abs(point.rows))
+    )
     return Local(gradient, jacobian, weight, force, dual, residual, lanes.norm(residual), row_noise)
 
 
@@ -66,13 +72,13 @@ def _damping(model: Model) -> float:
 
 def barrier_value(model: Model, gap: Array) -> Array:
     """The barrier term, to be multiplied by μ."""
-    damped = jnp.where(model.box.one_sided, _damping(model) * gap, 0)
+    damped = jnp.where(model.box.one_sided, _damping(model) * jnp.minimum(gap, DAMPED_GAP), 0)
     return lanes.total(damped[0] + damped[1] - jnp.log(gap[0] * gap[1]))
 
 
 def barrier_pull(model: Model, gap: Array) -> Array:
     """Minus the gradient of `barrier_value` in v."""
-    damped = jnp.where(model.box.one_sided, _damping(model), 0)
+    damped = jnp.where(model.box.one_sided & (gap < DAMPED_GAP), _damping(model), 0)
     return net(jnp.where(model.box.paired, 1 / gap - damped, 0))
 
 

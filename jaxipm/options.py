@@ -33,10 +33,11 @@ class Options:
     def split(self) -> tuple["Options", dict[str, Any]]:
         """Separate what shapes the compiled program from the numbers that only pass through it.
 
-        In the first part, `feasible` and `smoothing` are reduced to whether they are on.
+        In the first part, `feasible` and `smoothing` are reduced to whether they are on. In the second,
+        a `tol` of 0 stands for the default of the dtype.
         """
         numbers = {
-            "tol": self.tol,
+            "tol": 0.0 if self.tol is None else self.tol,
             "max_iter": self.max_iter,
             "feasible": None if self.feasible is False else self.feasible,
             "smoothing": self.smoothing if is_traced(self.smoothing) or self.smoothing else None,

@@ -51,14 +51,14 @@ def pack(
         warm, warm_batched = _per_member(
             lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size
         )
-    tol = flat.precision.default_tol if numbers["tol"] is None else numbers["tol"]
+    tol = jnp.where(numbers["tol"] > 0, numbers["tol"], flat.precision.default_tol)
     jobs = Job(
         member=members,
         x0=x0,
         lower=lower,
         upper=upper,
         parameters=jax.tree.map(jnp.asarray, {**parameters, "args": jax.tree.leaves(inputs.args)}),
-        tol=jnp.asarray(tol).astype(dtype),
+        tol=jnp.maximum(tol.astype(dtype), flat.precision.eps / 100),
         max_iter=jnp.asarray(numbers["max_iter"]).astype(jnp.int32),
         warm=warm,
         kept=_kept(flat, numbers["feasible"]),
@@ -118,7 +118,7 @@ def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
 
 def unpack(flat: FlatProblem, results: Result, jobs: Job) -> Solution:
     """A solution with a leading batch axis."""
-    answer, first, status = results.answer, flat.eq.size, results.status
+    answer, first, status = results.best.answer, flat.eq.size, results.status
     duals = answer.duals
     return Solution(
         x=flat.x.unravel(answer.x),
@@ -134,7 +134,7 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job) -> Solution:
         success=status <= int(Status.ACCEPTABLE),
         status=status,
         iterations=results.iterations,
-        residuals=Residuals(*results.residuals.T),
+        residuals=Residuals(*results.best.residuals.T),
         history=None if results.history is None else _history(flat, results.history),
         _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs)),
     )
@@ -148,7 +148,7 @@ def _history(flat: FlatProblem, table: Array) -> History:
 
 def _culprit(flat: FlatProblem, results: Result, jobs: Job) -> Array:
     n, first = flat.x.size, flat.eq.size
-    rows, lower, upper = jax.lax.stop_gradient((results.answer.rows, jobs.lower, jobs.upper))
+    rows, lower, upper = jax.lax.stop_gradient((results.best.answer.rows, jobs.lower, jobs.upper))
     invalid = jnp.argmin((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf), -1).astype(jnp.int32)
     row = results.fault_row
     if flat.row_count:

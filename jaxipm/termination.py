@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm import lanes
+from jaxipm.bundle import Bundle
 from jaxipm.context import Context, Move
-from jaxipm.model.job import Answer, Duals, Result
+from jaxipm.model.job import Answer, Best, Duals, Result
 from jaxipm.state import Monitor
 from jaxipm.status import RUNNING, Fault, Status, StepKind
 from jaxipm.steps import restoration
@@ -48,7 +49,10 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
     near = (errors.beyond_rounding <= jnp.minimum(NEAR_TOLERANCE * tol, acceptable_tol)) & (
         monitor.quiet >= QUIET_LIMIT
     )
-    acceptable = usual & (at_rounding | near)
+    # Multipliers that grow without limit show that the rows are degenerate; more digits are not to be had.
+    rounding = model.precision.eps * lanes.largest(context.point.z) / jnp.maximum(lanes.norm_inf(context.local.gradient), 1)
+    degenerate = (errors.beyond_rounding <= acceptable_tol) & (rounding > 0.05 * acceptable_tol)
+    acceptable = usual & (at_rounding | near | degenerate)
     stagnant = no_progress & ~restoring & (errors.violation > acceptable_tol)
     stuck = (monitor.idle >= IDLE_LIMIT) | (no_progress & ~stagnant)
     least_violation = restoring & (
@@ -65,7 +69,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         [jnp.where(usual, errors.beyond_rounding, jnp.inf), errors.violation, context.point.objective]
     )
     keep = solved | acceptable | infeasible | unbounded | _is_better(rank, monitor.best_rank, acceptable_tol)
-    keep = (running & keep & ~broken) | (result.iterations == 0)
+    keep = lanes.once((running & keep & ~broken) | (result.iterations == 0))
     monitor = monitor._replace(best_rank=jnp.where(keep, rank, monitor.best_rank))
     given_up = stuck | least_violation
     status = lanes.first_code(
@@ -76,6 +80,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
             (unbounded, Status.UNBOUNDED),
             (infeasible, Status.INFEASIBLE),
             (given_up & (monitor.best_rank[0] <= acceptable_tol), Status.ACCEPTABLE),
+            (given_up & _far_down(context, monitor, acceptable_tol), Status.UNBOUNDED),
             (given_up, Status.STALLED),
             (result.iterations >= model.job.max_iter, Status.MAX_ITERATIONS),
         ],
@@ -84,14 +89,9 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
     provisional = (
         running & ~broken & (solved | acceptable | least_violation) & (monitor.escapes < MAX_ESCAPES)
     )
-    here = (_answer(context), errors.residuals, _stiffness(context))
-    answer, residuals, stiffness = lanes.select(
-        keep, here, (result.answer, result.residuals, result.stiffness)
-    )
+    here = Bundle.of(Best(_answer(context), errors.residuals, _stiffness(context)), tol.dtype)
     result = result._replace(
-        answer=answer,
-        residuals=residuals,
-        stiffness=stiffness,
+        best=lanes.select(keep, here, result.best),
         fault=jnp.where(running & broken, fault, result.fault),
         fault_row=jnp.where(running, fault_row, result.fault_row),
     )
@@ -128,7 +128,9 @@ def _review(context: Context, error: Array) -> tuple[Monitor, Array]:
     due = iterations % REVIEW_PERIOD == 0
     now = jnp.stack([context.point.objective, context.local.theta])
     gain = monitor.checkpoint - now
-    cheaper = ~context.restoring & (gain[0] > context.model.precision.eps**0.5 * jnp.abs(now[0]))
+    # The longer the KKT error has stood still, the more the objective must fall to justify going on.
+    wanted = jnp.minimum(context.model.precision.root_eps * (quiet.astype(gain.dtype) / REVIEW_PERIOD) ** 6, 1e-3)
+    cheaper = ~context.restoring & (gain[0] > wanted * jnp.abs(now[0]))
     closer = gain[1] > jnp.where(context.restoring, 1e-3, 0.1).astype(gain.dtype) * now[1]
     closer &= context.errors.violation > context.model.job.tol
     monitor = monitor._replace(
@@ -163,6 +165,12 @@ def _diverges(context: Context) -> Array:
     return (
         far & ~context.restoring & (context.state.result.iterations > 0) & jnp.all(violation <= allowance, 0)
     )
+
+
+def _far_down(context: Context, monitor: Monitor, acceptable_tol: Array) -> Array:
+    """Rounding can halt a run to infinity before it gets to `huge`."""
+    _, violation, objective = monitor.best_rank
+    return (violation <= acceptable_tol) & (objective < -(context.model.precision.huge**0.6))
 
 
 def _find_fault(context: Context, running: Array, exact_hessian: bool) -> tuple[Array, Array]:

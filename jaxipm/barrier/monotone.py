@@ -38,7 +38,13 @@ def superlinear_schedule(context: Context) -> Array:
     error = jnp.maximum(lanes.norm_inf(local.dual), _off_centre(context, mu) / unit) / multiplier_size
     solved = jnp.maximum(error, primal) <= BARRIER_TOLERANCE * mu / unit
     lower = mu * jnp.minimum(0.2, jnp.sqrt(mu / unit))
-    return jnp.where(solved | (context.state.monitor.idle > 0), lower, mu)
+    mu = jnp.where(solved | (context.state.monitor.idle > 0), lower, mu)
+    from tune import T
+
+    cap = T("rmu", 1e-2, mu) * unit * jnp.minimum(1, T("rcap", 10.0, mu) * lanes.norm_inf(local.dual))
+    return jnp.where(
+        context.restoring, jnp.minimum(mu * T("rdecay", 0.9, mu), jnp.maximum(cap, 0.1 * mu)), mu
+    )
 
 
 def hybrid_schedule(context: Context) -> Array:

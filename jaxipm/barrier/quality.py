@@ -21,24 +21,27 @@ def quality_function(newton: Newton, affine: Direction, centring: Direction) -> 
     context = newton.context
     point, local = context.point, context.local
     box, tau = context.model.box, boundary_fraction(context)
-    dual = lanes.total(local.dual**2) / jnp.maximum(lanes.total(box.free), 1).astype(tau.dtype)
-    row_count = lanes.total(local.row_noise > 0)  # A row that is identically zero does not count.
-    primal = local.theta**2 / jnp.maximum(row_count, 1).astype(tau.dtype)
+    dual = lanes.total(local.dual**2) / lanes.count(box.free, tau)
+    primal = local.theta**2 / lanes.count(
+        local.row_noise > 0, tau
+    )  # A row that is identically zero does not count.
 
     # Relative changes of gap and z are affine in μ, so that a candidate costs no division.
-    def per_pair(values: Array) -> Array:
-        return jnp.where(box.paired, values, 0).reshape(-1, 1, values.shape[-1])
-
-    product = per_pair(point.gap * point.z)
-    gap_0, gap_1 = (per_pair(signed(part.dv) / point.gap) for part in (affine, centring))
-    z_0, z_1 = -per_pair(jnp.ones_like(point.z)) - gap_0, per_pair(1 / (point.gap * point.z)) - gap_1
+    product = point.gap * point.z
+    gap_0, gap_1 = (jnp.where(box.paired, signed(part.dv), 0) / point.gap for part in (affine, centring))
+    centring_z = box.paired / jnp.where(box.paired, product, 1)
+    paired, product, gap_0, gap_1, centring_z = (
+        a[:, :, None] for a in (box.paired, product, gap_0, gap_1, centring_z)
+    )
 
     def quality(mu: Array) -> Array:
-        gap_change, z_change = gap_0 + mu * gap_1, z_0 + mu * z_1
-        alpha_x = tau / jnp.maximum(jnp.max(-gap_change, 0), tau)
-        alpha_z = tau / jnp.maximum(jnp.max(-z_change, 0), tau)
+        gap_change = gap_0 + mu * gap_1
+        z_change = mu * centring_z - paired - gap_change
+        alpha_x, alpha_z = (
+            tau / jnp.maximum(lanes.largest(-change, kept_axes=2), tau) for change in (gap_change, z_change)
+        )
         after = product * (1 + alpha_x * gap_change) * (1 + alpha_z * z_change)
-        complementarity = jnp.sum(after**2, 0) / jnp.maximum(box.pair_count, 1)
+        complementarity = lanes.total(after**2, kept_axes=2) / jnp.maximum(box.pair_count, 1)
         return (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + complementarity
 
     return quality
@@ -59,5 +62,12 @@ def minimise(quality: Callable[[Array], Array], mean: Array, lowest: Array, high
 def quality_rule(newton: Newton) -> Proposal:
     context = newton.context
     parts = newton.affine_and_centring()
-    limits = context.mu_floor, context.state.barrier.ceiling
+    from tune import T
+
+    m = context.mean_product
+    floor = jnp.minimum(T("safe", 0.0, m) * context.errors.kkt, T("safecap", 0.01, m)) * m
+    limits = (
+        jnp.maximum(context.mu_floor, floor),
+        jnp.minimum(context.state.barrier.ceiling, T("smax", 100.0, m) * m),
+    )
     return Proposal(minimise(quality_function(newton, *parts), context.mean_product, *limits), parts)

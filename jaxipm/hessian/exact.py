@@ -1,6 +1,5 @@
 """The exact, dense Hessian of the Lagrangian."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.kkt import dense
@@ -19,10 +18,9 @@ class ExactHessian:
     def linearise(
         self, model: Model, state: State, weight: Array
     ) -> tuple[Local, dense.DenseCurvature, None]:
-        point, free = state.point, model.x_box.free
-        gradient, jacobian, hessian = model.second_derivatives(point.v[: model.n], weight, point.y)
-        curvature = dense.DenseCurvature(jnp.where(free & free[:, None], hessian, 0))
-        return localise(model, point, weight, gradient, jacobian), curvature, None
+        point = state.point
+        slopes, hessian = model.second_derivatives(point.v[: model.n], weight, point.y)
+        return localise(model, point, weight, slopes), dense.DenseCurvature(hessian), None
 
     def remember(self, model: Model, local: Local, before: State, after: State) -> None:
         return None

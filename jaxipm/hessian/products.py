@@ -42,7 +42,7 @@ class Products:
     def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, ProductCurvature, None]:
         point, free = state.point, model.x_box.free
         x = point.v[: model.n]
-        local = localise(model, point, weight, *model.first_derivatives(x))
+        local = localise(model, point, weight, model.first_derivatives(x, weight, point.y))
 
         def gradient(x: Array) -> Array:
             return model.lagrangian_gradient(x, weight, point.y)

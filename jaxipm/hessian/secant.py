@@ -38,7 +38,7 @@ class QuasiNewton(abc.ABC):
 
     def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, Curvature, Secant]:
         x, last = state.point.v[: model.n], state.hessian
-        local = localise(model, state.point, weight, *model.first_derivatives(x))
+        local = localise(model, state.point, weight, model.first_derivatives(x, weight, state.point.y))
         s, y = x - last.x, jnp.where(model.x_box.free, local.force[: model.n] - last.gradient, 0)
         length = lanes.norm(s)
         informative = (length > 100 * model.precision.eps * lanes.norm_inf(x)) & lanes.all_finite(y / length)

@@ -1,8 +1,13 @@
-"""The sequence of δ_w that inertia correction tries (Wächter and Biegler, algorithm IC)."""
+"""Inertia correction (Wächter and Biegler, algorithm IC)."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxipm import lanes
+from jaxipm.kkt import cholesky
 from jaxipm.precision import Precision
 from jaxipm.state import Shift
 
@@ -23,5 +28,35 @@ def next_shift(failed: Array, memory: Shift, typical: Array) -> Array:
     )
 
 
-def can_grow(shift: Array) -> Array:
-    return shift < Precision.of(shift.dtype).huge ** 2
+class _Attempt(NamedTuple):
+    factor: cholesky.Factor
+    shift: Array
+    """The δ_w to try next where `pending`, and elsewhere the one that was used."""
+    pending: Array
+
+
+def _until_definite(matrix: Array, memory: Shift, typical: Array, wanted: Array) -> _Attempt:
+    def attempt(last: _Attempt) -> _Attempt:
+        factor = cholesky.factor(matrix, last.shift)
+        retry = wanted & ~factor.ok & (last.shift < Precision.of(typical.dtype).huge ** 2)
+        return _Attempt(factor, jnp.where(retry, next_shift(last.shift, memory, typical), last.shift), retry)
+
+    first = _Attempt(cholesky.unfactored(matrix), memory.floor, jnp.ones_like(wanted))
+    return lax.while_loop(lambda last: lanes.any_lane(last.pending), attempt, first)
+
+
+def correct(matrix: Array, memory: Shift, typical: Array, wanted: Array) -> tuple[cholesky.Factor, Array]:
+    """Factor matrix + δ_w·I, raising δ_w in the `wanted` lanes until that is positive definite."""
+    if matrix.shape[-1] <= cholesky.LARGEST_VECTORISED or len(wanted) == 1 or not lanes.on_cpu():
+        return _until_definite(matrix, memory, typical, wanted)[:2]
+
+    # A library call costs by the lane, so only the lanes that failed are factored again.
+    factor = cholesky.factor(matrix, memory.floor)
+    second_try = Shift(memory.last, next_shift(memory.floor, memory, typical))
+
+    def retry(lane: Array, carry: tuple[cholesky.Factor, Array]) -> tuple[cholesky.Factor, Array]:
+        operands = jax.tree.map(lambda operand: lanes.cut(operand, lane), (second_try, typical, wanted))
+        one = _until_definite(lanes.cut(matrix, lane, axis=0), *operands)[:2]
+        return jax.tree.map(lambda old, new: lanes.put(old, new, lane, axis=0), carry, one)
+
+    return lanes.for_each(wanted & ~factor.ok, retry, (factor, memory.floor))

@@ -65,7 +65,7 @@ def projected_cg(
     gradient, _, rough_dy = project(gradient)
     gradient, projected, dy = project(gradient)
     first_size = lanes.total(gradient * projected)
-    most = jnp.minimum(3 * lanes.total(preconditioner.model.x_box.free) + 5, MAX_ITERATIONS)
+    most = jnp.minimum(3 * lanes.count(preconditioner.model.x_box.free, radius) + 5, MAX_ITERATIONS)
 
     def iterate(last: _Iterate) -> _Iterate:
         product = times(last.direction)
@@ -87,5 +87,5 @@ def projected_cg(
     drift = lanes.norm(preconditioner.row_change(projected))
     real = (first_size > 0) & (drift <= 1e-3 * lanes.norm(projected))
     first = _Iterate(start, gradient, -projected, first_size, rough_dy + dy, wanted & real, jnp.int32(0))
-    done = lax.while_loop(lambda last: jnp.any(last.pending), iterate, first)
+    done = lax.while_loop(lambda last: lanes.any_lane(last.pending), iterate, first)
     return Tangent(done.step, first.dy, done.dy)

@@ -17,7 +17,7 @@ from jaxipm.kkt.interface import Backend, Factors, Reduced
 from jaxipm.model.scaled import Model
 from jaxipm.state import Shift
 
-MAX_REFINEMENTS = 6
+MAX_REFINEMENTS = 3
 
 
 class Direction(NamedTuple):
@@ -54,7 +54,7 @@ class System:
         start = (jnp.zeros_like(b_x), jnp.zeros_like(b_rows))
         if guess is not None:
             start = (guess.dv[: self.model.n], guess.dy)
-        dx, dy, converged = self._refine(b_x, b_reduced, *start, wanted)
+        dx, dy, converged = self._refine(b_x, b_reduced, *start, wanted, unsolved=guess is None)
         if b_rows.shape[0] == 0:
             return self._expand(dx, dy, b_v, b_rows), lanes.flags(dx, True)
 
@@ -77,9 +77,13 @@ class System:
             dv[self.model.n :]
         )
 
-    def _refine(self, b_x: Array, b_rows: Array, dx: Array, dy: Array, wanted: Array) -> tuple[Array, ...]:
+    def _refine(
+        self, b_x: Array, b_rows: Array, dx: Array, dy: Array, wanted: Array, unsolved: bool
+    ) -> tuple[Array, ...]:
         # Each correction shrinks the error by the factor it has itself, so the error left is its square.
-        small = self.model.precision.eps**0.25
+        from tune import T
+
+        small = T("small", 1.0, dx) * self.model.precision.eps**0.25
 
         def correct(last: _Refinement) -> _Refinement:
             reduced = self.reduced
@@ -92,8 +96,10 @@ class System:
             pending = last.pending & (change > small) & (change < 0.4 * last.change)
             return _Refinement(dx, dy, jnp.where(last.pending, change, last.change), pending, last.count + 1)
 
-        first = _Refinement(dx, dy, jnp.full_like(dx[0], jnp.inf), wanted, jnp.int32(0))
-        done = lax.while_loop(lambda r: jnp.any(r.pending) & (r.count < MAX_REFINEMENTS), correct, first)
+        first = _Refinement(dx, dy, jnp.full_like(dx[0], jnp.inf), wanted, jnp.int32(-unsolved))
+        done = lax.while_loop(
+            lambda r: lanes.any_lane(r.pending) & (r.count < MAX_REFINEMENTS), correct, first
+        )
         return done.dx, done.dy, done.change <= small
 
     def _row_residual(self, b_rows: Array, dx: Array, dy: Array) -> Array:

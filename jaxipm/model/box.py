@@ -12,9 +12,6 @@ from jax import Array
 from jaxipm import lanes
 from jaxipm.precision import Precision
 
-ONE_SIDED_DAMPING = 1e-5
-"""κ_d: a linear term that stops the barrier from driving a half-bounded variable to infinity."""
-
 
 def signed(values: Array) -> Array:
     """The change of both gaps when v changes by `values`."""

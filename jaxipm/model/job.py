@@ -49,16 +49,21 @@ class Answer(NamedTuple):
     duals: Duals
 
 
-class Result(NamedTuple):
+class Best(NamedTuple):
     answer: Answer
     residuals: Array
     """Stationarity, feasibility and complementarity."""
+    stiffness: Array
+    """Multiplier over distance to the limit, for x and the `ineq` rows."""
+
+
+class Result(NamedTuple):
+    best: Any
+    """A `Best`. In lanes, a bundle of one."""
     status: Array
     iterations: Array
     fault: Array
     fault_row: Array
-    stiffness: Array
-    """Multiplier over distance to the limit, for x and the `ineq` rows."""
     history: Array | None
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,22 @@ from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
 from jaxipm.model.smoothness import has_custom_vjp
 from jaxipm.precision import Precision
+
+
+class Slopes(NamedTuple):
+    gradient: Array
+    """∇f, zero at fixed variables, like the columns of the Jacobian."""
+    jacobian: Array
+    force: Array
+    """weight·∇f − Jᵀy, at fixed variables too."""
+
+
+def _scaled(slopes: Slopes, scales: Scales, free: Array) -> Slopes:
+    return Slopes(
+        jnp.where(free, slopes.gradient * scales.x_unit * scales.objective, 0),
+        jnp.where(free, slopes.jacobian * scales.x_unit * scales.rows[:, None], 0),
+        slopes.force * scales.x_unit,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,25 +79,31 @@ class Model:
     def rows(self, x: Array) -> Array:
         return self.scales.rows * self._each(self.flat.rows, x)
 
-    def first_derivatives(self, x: Array) -> tuple[Array, Array]:
-        """∇f and the Jacobian of the rows."""
+    def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
         forward = self.flat.row_count > self.n and not has_custom_vjp(self.flat)
 
-        def derivatives(x: Array, parameters: Parameters) -> tuple[Array, Array]:
-            jacobian = jax.jacfwd if forward else jax.jacrev
-            return jax.grad(self.flat.objective)(x, parameters), jacobian(self.flat.rows)(x, parameters)
+        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, *frame: Any) -> Slopes:
+            gradient = jax.grad(self.flat.objective)(x, parameters)
+            jacobian = (jax.jacfwd if forward else jax.jacrev)(self.flat.rows)(x, parameters)
+            return _scaled(Slopes(gradient, jacobian, weight * gradient - y @ jacobian), *frame)
 
-        return self._scaled(*self._each(derivatives, x))
+        return self._each(derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free)
 
-    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Array, Array, Array]:
-        """∇f, the Jacobian and the Hessian of weight·f − yᵀc, from one joint linearisation."""
+    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Array]:
+        """The slopes and the Hessian of weight·f − yᵀc, from one joint linearisation."""
 
-        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array) -> Any:
-            return jax.jacfwd(jax.grad(self._lagrangian, has_aux=True))(x, parameters, weight, y)
+        def derivatives(
+            x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array
+        ) -> Any:
+            def first(x: Array) -> Any:
+                force, values = jax.grad(self._lagrangian, has_aux=True)(x, parameters, weight, y)
+                return (force, *values), force
 
-        hessian, (gradient, jacobian) = self._each(derivatives, x, *self._user_weights(weight, y))
-        unit = self.scales.x_unit
-        return *self._scaled(gradient, jacobian), hessian * unit * unit[:, None]
+            (hessian, gradient, jacobian), force = jax.jacfwd(first, has_aux=True)(x)
+            hessian = jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
+            return _scaled(Slopes(gradient, jacobian, force), scales, free), hessian
+
+        return self._each(derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free)
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
         gradient = jax.grad(lambda *inputs: self._lagrangian(*inputs)[0])
@@ -94,10 +116,6 @@ class Model:
     def _user_weights(self, weight: Array, y: Array) -> tuple[Array, Array]:
         return weight * self.scales.objective, y * self.scales.rows
 
-    def _scaled(self, gradient: Array, jacobian: Array) -> tuple[Array, Array]:
-        unit = self.scales.x_unit
-        return gradient * unit * self.scales.objective, jacobian * unit * self.scales.rows[:, None]
-
-    def _each(self, function: Callable[..., Any], x: Array, *others: Array) -> Any:
+    def _each(self, function: Callable[..., Any], x: Array, *others: Any) -> Any:
         axes = (-1, vmap_axes(self.batched_parameters), *[-1] * len(others))
         return jax.vmap(function, axes, -1)(x * self.scales.x_unit, self.job.parameters, *others)

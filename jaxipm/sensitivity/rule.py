@@ -14,7 +14,7 @@ from jaxipm.model.job import Answer, Duals
 from jaxipm.model.smoothness import require_second_derivatives
 from jaxipm.precision import solver_settings
 from jaxipm.sensitivity import failure
-from jaxipm.sensitivity.conditions import Conditions, Data, net_multipliers
+from jaxipm.sensitivity.conditions import Conditions, Data, Values, net_multipliers
 from jaxipm.sensitivity.solvers import dense_solver, matrix_free_solver
 
 
@@ -79,24 +79,21 @@ def _implicit_tangent(
     weights, solve = (matrix_free_solver if matrix_free else dense_solver)(conditions, data, anchor.answer)
     n, unknowns = flat.x.size, (live.x, net_multipliers(live))
 
-    def along_unknowns(dx_hat: Array, dlambda_hat: Array) -> Any:
-        steps = weights.x_unit * dx_hat, weights.multiplier_unit * dlambda_hat
+    def along_unknowns(unknown: Array) -> tuple[tuple[Array, Array], Values]:
+        steps = weights.x_unit * unknown[:n], weights.multiplier_unit * unknown[n:]
         return steps, jax.jvp(lambda *at: conditions.evaluate(*at, with_inputs(inputs)), unknowns, steps)[1]
 
-    def equations(change: Any) -> tuple[Array, Array]:
-        return weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset
+    def equations(change: Values) -> Array:
+        return jnp.concatenate([weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset])
 
-    def matvec(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
-        on_x, on_entries = equations(along_unknowns(*unknown)[1])
-        return on_x, on_entries - weights.inactive * unknown[1]
+    def matvec(unknown: Array) -> Array:
+        return equations(along_unknowns(unknown)[1]) - jnp.pad(weights.inactive, (n, 0)) * unknown
 
-    direct = jax.jvp(
-        lambda inputs: conditions.evaluate(*unknowns, with_inputs(inputs)), (inputs,), (input_tangents,)
-    )[1]
-    rhs = jax.tree.map(jnp.negative, equations(direct))
-    (dx, dlambda), indirect = along_unknowns(
-        *lax.custom_linear_solve(matvec, rhs, lambda _, b: solve(*b), symmetric=True)
+    _, direct = jax.jvp(lambda inputs: conditions.evaluate(*unknowns, with_inputs(inputs)), (inputs,), (input_tangents,))
+    unknown = lax.custom_linear_solve(
+        matvec, -equations(direct), lambda _, rhs: jnp.concatenate(solve(rhs[:n], rhs[n:])), symmetric=True
     )
+    (dx, dlambda), indirect = along_unknowns(unknown)
     total = jax.tree.map(jnp.add, direct, indirect)
     return Answer(
         dx, total.objective, total.rows, Duals(dlambda[n:], total.lower_multiplier, total.upper_multiplier)

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from tune import T
 
 from jaxipm import lanes
 from jaxipm.model.box import net
-from jaxipm.model.scaled import Model
-from jaxipm.start.setup import BOUND_PUSH, Slopes
+from jaxipm.model.scaled import Model, Slopes
+from jaxipm.start.setup import BOUND_PUSH
 from jaxipm.state import Point
 from jaxipm.steps.slacks import tie_multipliers
 
@@ -21,7 +22,7 @@ def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Sl
     first = model.eq_count
     v = jnp.concatenate([x, model.slack_box.push_inside(rows[first:], BOUND_PUSH)])
     gap = model.box.gaps(v)
-    z = jnp.where(model.box.paired, jnp.minimum(1, FAR_GAP / gap), 0)
+    z = jnp.where(model.box.paired, jnp.minimum(T("z0", 1.0, v), T("far", FAR_GAP, v) / gap), 0)
     point = tie_multipliers(model, Point(v, gap, z, jnp.zeros_like(rows), objective, rows))
     if first == 0:
         return point

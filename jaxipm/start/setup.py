@@ -1,7 +1,7 @@
 """Limits and scale factors, chosen once from the problem at its starting point."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,16 +11,11 @@ from jaxipm.model import scaling
 from jaxipm.model.box import Box, is_fixed
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Job
-from jaxipm.model.scaled import Model
+from jaxipm.model.scaled import Model, Slopes
 from jaxipm.steps.slacks import kept_rows, rows_hold
 
 PROBE_DISTANCE = 0.3
 BOUND_PUSH = 1e-2
-
-
-class Slopes(NamedTuple):
-    gradient: Array
-    jacobian: Array
 
 
 def unscaled_model(flat: FlatProblem, job: Job, batched_parameters: Any) -> tuple[Model, Array]:
@@ -40,33 +35,34 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
     """Scale the functions by their gradients at x, and return those gradients scaled."""
 
     def sizes(slopes: Slopes) -> Array:
-        rows = jnp.concatenate([slopes.gradient[None], slopes.jacobian])
-        return jnp.max(jnp.where(model.x_box.free, jnp.abs(rows), 0), 1)
+        return lanes.largest(
+            jnp.abs(jnp.concatenate([slopes.gradient[None], slopes.jacobian])).swapaxes(0, 1), 2
+        )
 
     # A small gradient may only mean that x is near a stationary point. A second point tells, and a loop
     # lets both share one compiled copy of the derivatives.
     def look(carry: tuple[Array, Array, Slopes, Array]) -> tuple[Array, Array, Slopes, Array]:
         looks, at, first, size = carry
-        slopes = Slopes(*model.first_derivatives(at))
+        slopes = model.first_derivatives(
+            at, model.scales.objective, jnp.zeros_like(model.scales.rows)
+        )._replace(force=x)
         found = sizes(slopes)
         size = jnp.where((looks == 0) | (scaling.is_small(size) & (found > size)), found, size)
         return looks + 1, probe, lanes.select(looks == 0, slopes, first), size
 
     def wants_look(carry: tuple[Array, Array, Slopes, Array]) -> Array:
-        return (carry[0] == 0) | ((carry[0] == 1) & jnp.any(scaling.is_small(carry[3])))
+        return (carry[0] == 0) | ((carry[0] == 1) & lanes.any_lane(scaling.is_small(carry[3])))
 
     probe = _probe_point(model, x)
-    blank = Slopes(x, jnp.zeros((model.flat.row_count, *x.shape), x.dtype))
-    _, _, slopes, size = lax.while_loop(wants_look, look, (jnp.int32(0), x, blank, sizes(blank)))
+    blank = Slopes(x, jnp.zeros((model.flat.row_count, *x.shape), x.dtype), x)
+    no_size = jnp.zeros((1 + model.flat.row_count, x.shape[1]), x.dtype)
+    _, _, slopes, size = lax.while_loop(wants_look, look, (jnp.int32(0), x, blank, no_size))
     factor = scaling.function_scale(size)
     scales = model.scales._replace(objective=factor[0], rows=factor[1:])
     unit = jnp.concatenate([jnp.ones_like(x), scales.rows[model.eq_count :]])
     model = dataclasses.replace(model, scales=scales, box=model.box._replace(limits=model.box.limits * unit))
-    free = model.x_box.free
-    return model, Slopes(
-        jnp.where(free, slopes.gradient * scales.objective, 0),
-        jnp.where(free, slopes.jacobian * scales.rows[:, None], 0),
-    )
+    gradient = slopes.gradient * scales.objective
+    return model, Slopes(gradient, slopes.jacobian * scales.rows[:, None], gradient)
 
 
 def _probe_point(model: Model, x: Array) -> Array:

@@ -6,8 +6,8 @@ from jax import Array
 from jaxipm import lanes
 from jaxipm.model.box import net
 from jaxipm.model.job import WarmStart
-from jaxipm.model.scaled import Model
-from jaxipm.start.setup import BOUND_PUSH, Slopes, push_inside
+from jaxipm.model.scaled import Model, Slopes
+from jaxipm.start.setup import BOUND_PUSH, push_inside
 from jaxipm.state import Point
 from jaxipm.steps.slacks import kept_rows, rows_hold
 

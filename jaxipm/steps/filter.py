@@ -10,9 +10,11 @@ from jaxipm import lanes
 from jaxipm.barrier.rule import Rule
 from jaxipm.context import Context, Demand, Move
 from jaxipm.model.scaled import Model
+from jaxipm.state import Point
 from jaxipm.steps.direct import ARMIJO, MAX_BACKTRACKS, Course, follow_course, plan_course
 from jaxipm.steps.search import Acceptance
 from jaxipm.steps.trial import Trial, lost_in_rounding
+from jaxipm.steps.watchdog import Watchdog
 
 CAPACITY = 6
 """The oldest entry makes way for a new one; the stall review ends any cycle longer than this."""
@@ -81,26 +83,30 @@ class _Tests:
 class FilterMethod:
     rule: Rule
 
-    def start(self, model: Model, theta: Array) -> Filter:
+    def start(self, model: Model, point: Point, theta: Array) -> tuple[Filter, Watchdog]:
         empty = jnp.full((CAPACITY, *theta.shape), jnp.inf, theta.dtype)
-        return Filter(empty, empty, jnp.maximum(theta, 1))
+        return Filter(empty, empty, jnp.maximum(theta, 1)), Watchdog.asleep(point)
 
     def advance(self, context: Context, demand: Demand) -> Move:
         course = plan_course(context, self.rule, demand, correct_inertia=demand.step | demand.curvature_check)
-        entries = context.state.method.cleared(
-            demand.new_barrier | context.restoring | (context.state.monitor.idle > 0)
-        )
-        tests, theta = _Tests(course, entries), course.baseline.theta
+        entries, watchdog = context.state.method
+        entries = entries.cleared(demand.new_barrier | context.restoring | (context.state.monitor.idle > 0))
+        watchdog = watchdog.before_search(context, course.baseline, demand.new_barrier | ~demand.step)
+        tests, theta, watching = _Tests(course, entries), course.baseline.theta, watchdog.watching
         acceptance = Acceptance(
-            accepts=tests.accepts,
-            wants_correction=lambda trial: trial.theta >= theta,
+            accepts=lambda length, trial: watching | tests.accepts(length, trial),
+            wants_correction=lambda trial: ~watching & (trial.theta >= theta),
             max_corrections=MAX_CORRECTIONS,
-            max_backtracks=lanes.codes(theta, MAX_BACKTRACKS),
+            max_backtracks=lanes.codes(theta, MAX_BACKTRACKS) * ~watching,
             shortest=tests.shortest,
             first_cut=jnp.full_like(theta, 0.5),
-            reset_slacks=False,
+            reset_slacks=True,
         )
         move, search = follow_course(course, acceptance, demand)
         lowered_phi = (search.length > tests.switch_length) & tests.armijo(search.length, search.trial)
-        grows = move.taken & demand.step & ~context.restoring & ~lowered_phi  # (22)
-        return move._replace(memory=entries.extended(grows, tests.theta_goal, tests.phi_goal))
+        grows = move.taken & demand.step & ~context.restoring & ~watching & ~lowered_phi  # (22)
+        watchdog, move = watchdog.after_search(move, search, entries.admits(search.trial))
+        return move._replace(
+            memory=(entries.extended(lanes.once(grows), tests.theta_goal, tests.phi_goal), watchdog),
+            tentative=watchdog.watching,
+        )

@@ -14,7 +14,7 @@ from jaxipm.barrier.rule import Rule, settle
 from jaxipm.context import Context, Demand, Move
 from jaxipm.model.box import longest_step
 from jaxipm.model.scaled import Model
-from jaxipm.state import LastStep
+from jaxipm.state import LastStep, Point
 from jaxipm.status import StepKind
 from jaxipm.steps.direct import ARMIJO, follow_course, plan_course
 from jaxipm.steps.merit import FIRST_PENALTY, Merit, barrier_hessian_times, metric_length, slack_metric
@@ -32,9 +32,9 @@ class HybridMethod:
     rule: Rule
     direct_steps: bool
 
-    def start(self, model: Model, theta: Array) -> Merit:
+    def start(self, model: Model, point: Point, theta: Array) -> Merit:
         # Room for a change of order 1 in every variable.
-        radius = jnp.sqrt(jnp.maximum(lanes.total(model.x_box.free), 1).astype(theta.dtype))
+        radius = jnp.sqrt(lanes.count(model.x_box.free, theta))
         no = lanes.flags(theta, False)
         return Merit(jnp.full_like(theta, FIRST_PENALTY), radius, theta, no, no)
 
@@ -47,7 +47,7 @@ class HybridMethod:
         )
         zero, no = jnp.zeros_like(barrier.mu), lanes.flags(barrier.mu, False)
         report = LastStep(lanes.codes(zero, StepKind.REJECTED), zero, zero, zero)
-        move = Move(context.point, no, no, ~no, barrier.mu, merit, report)
+        move = Move(context.point, no, no, ~no, barrier.mu, merit, report, no)
         move = lanes.when_any(
             direct.step | direct.curvature_check, lambda: self._direct(context, direct, merit), move
         )

@@ -6,6 +6,7 @@ no objective, y = −r/θ and a compliance of θ on every row.
 
 import jax.numpy as jnp
 from jax import Array
+from tune import T
 
 from jaxipm import lanes
 from jaxipm.context import Context, Move
@@ -28,7 +29,7 @@ def no_restoration(like: Array) -> Restoration:
 def proximal_weight(context: Context) -> Array:
     """The least δ_w. It keeps the barrier from dragging x far where the rows do not care."""
     x_size = jnp.maximum(lanes.norm_inf(context.point.v[: context.model.n]), 1)
-    return context.state.barrier.mu / x_size**2
+    return T("prox", 1.0, x_size) * context.state.barrier.mu / x_size**2
 
 
 def stationarity(context: Context) -> Array:
@@ -42,17 +43,34 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array) -> 
     model, before, point = context.model, state.restoration, state.point
     residual = model.residual(point.v, point.rows)
     theta = lanes.norm(residual)
-    short = move.taken & (move.report.primal_length < CREEP_LENGTH) | ~move.consistent
-    creeping = jnp.where(short & (theta > 0.9 * context.local.theta) & ~before.active, before.creeping + 1, 0)
+    # Rows that are inconsistent, or a point that has stopped moving, need less patience than short steps.
+    hopeless = ~move.consistent | (context.state.monitor.idle > 0)
+    slow = ((move.taken & (move.report.primal_length < CREEP_LENGTH)) | hopeless) & (
+        theta > 0.9 * context.local.theta
+    )
+    creeping = jnp.where(slow & ~before.active, before.creeping + jnp.where(hopeless, CREEP_LIMIT // 2, 1), 0)
+    creeping = jnp.where(move.tentative, before.creeping, creeping)
     settled = _settled_violation(model, context.local.row_noise)
-    entering = ~before.active & (move.failed | stagnant | (creeping >= CREEP_LIMIT)) & (theta > settled)
+    entering = (
+        ~before.active
+        & ~move.tentative
+        & (move.failed | stagnant | (creeping >= T("creep", CREEP_LIMIT, theta)))
+        & (theta > settled)
+    )
     leaving = before.active & (theta <= jnp.maximum(before.goal, settled))
+    entering, leaving = lanes.once(jnp.stack([entering, leaving]))
     active = entering | (before.active & ~leaving)
 
     # Each visit must beat the last, so the visits end in a feasible point or a minimiser of the violation.
-    goal = jnp.where(entering, REQUIRED_REDUCTION * jnp.minimum(theta, before.goal), before.goal)
+    goal = jnp.where(
+        entering,
+        jnp.maximum(T("red", REQUIRED_REDUCTION, theta) * jnp.minimum(theta, before.goal), 1e-3 * theta),
+        before.goal,
+    )
     saved_mu = jnp.where(entering, state.barrier.mu, before.saved_mu)
-    mu = jnp.where(entering, OPENING_MU * theta, jnp.where(leaving, saved_mu, state.barrier.mu))
+    mu = jnp.where(
+        entering, T("rmu", OPENING_MU, theta) * theta, jnp.where(leaving, saved_mu, state.barrier.mu)
+    )
     fresh_z = jnp.minimum(mu / point.gap, jnp.where(entering, 1, LARGEST_MULTIPLIER).astype(mu.dtype))
     z = jnp.where((entering | leaving) & model.box.paired, fresh_z, point.z)
     point = tie_multipliers(model, point._replace(z=z, y=jnp.where(leaving, 0, point.y)))

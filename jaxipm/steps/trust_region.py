@@ -89,7 +89,16 @@ def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) 
     kind = lanes.first_code([(taken, StepKind.TRUST_REGION)], lanes.codes(mu, StepKind.REJECTED))
     report = LastStep(kind, composite.length * taken, dual_length * taken, jnp.zeros_like(mu))
     memory = merit._replace(radius=radius, after_trust_region=wanted, rejected=~taken & ~collapsed)
-    return Move(new_point, taken, collapsed, theta_gain >= 1e-2 * base.theta, mu, memory, report)
+    return Move(
+        new_point,
+        taken,
+        collapsed,
+        ~taken | (theta_gain >= 1e-3 * base.theta),
+        mu,
+        memory,
+        report,
+        lanes.flags(mu, False),
+    )
 
 
 def _composite(
@@ -105,9 +114,7 @@ def _composite(
     normal = normal_step(context, projector, metric, NORMAL_SHARE * radius, NORMAL_SHARE * tau)
     # The barrier terms are what spreads the spectrum as μ falls, so the preconditioner holds them exactly.
     free = model.x_box.free
-    size = lanes.total(jnp.where(free, jnp.abs(context.curvature.diagonal()), 0)) / jnp.maximum(
-        lanes.total(free), 1
-    )
+    size = lanes.total(jnp.where(free, jnp.abs(context.curvature.diagonal()), 0)) / lanes.count(free, tau)
     preconditioner = diagonal_system(
         context, jnp.maximum(size, 1e-4 * context.typical_curvature), context.sigma
     )
@@ -146,4 +153,4 @@ def _try_with_correction(
         return count + 1, pending, jnp.where(pending, corrected, step), trial
 
     first = (jnp.int32(0), wanted, step, no_trial(context.point))
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), attempt, first)[3]
+    return lax.while_loop(lambda carry: lanes.any_lane(carry[1]), attempt, first)[3]

@@ -1,0 +1,79 @@
+"""Several lane arrays as the rows of one.
+
+XLA's CPU back end compiles and launches a kernel for each array that it stores. A bundle is stored, selected
+and moved between lanes by one.
+"""
+
+import dataclasses
+import math
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+MOST_PARTS = 8
+"""XLA fuses a concatenation of up to this many arrays."""
+MOST_ROWS = 512
+"""A larger array is not worth copying."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bundle(Generic[T]):
+    """Booleans and counts are stored as floats, which hold them exactly."""
+
+    rows: Array
+    structure: Any = dataclasses.field(metadata={"static": True})
+    parts: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: T, dtype: DTypeLike) -> "Bundle[T]":
+        leaves, structure = jax.tree.flatten(tree)
+        rows = [leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]).astype(dtype) for leaf in leaves]
+        return cls(jnp.concatenate(rows), structure, tuple((leaf.shape[:-1], leaf.dtype) for leaf in leaves))
+
+    def open(self) -> T:
+        leaves, start = [], 0
+        for shape, dtype in self.parts:
+            stop = start + math.prod(shape)
+            leaves.append(self.rows[start:stop].reshape(*shape, self.rows.shape[-1]).astype(dtype))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed(Generic[T]):
+    """A whole pytree, with its small leaves in bundles."""
+
+    bundles: list[Bundle[dict[int, Array]]]
+    large: dict[int, Array]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: T, dtype: DTypeLike) -> "Packed[T]":
+        leaves, structure = jax.tree.flatten(tree)
+        large = {
+            i: leaf
+            for i, leaf in enumerate(leaves)
+            if math.prod(leaf.shape[:-1]) > MOST_ROWS or is_wide(leaf)
+        }
+        small = [(i, leaf) for i, leaf in enumerate(leaves) if i not in large]
+        groups = [dict(small[start : start + MOST_PARTS]) for start in range(0, len(small), MOST_PARTS)]
+        return cls([Bundle.of(group, dtype) for group in groups], large, structure)
+
+    def open(self) -> T:
+        leaves = dict(self.large)
+        for bundle in self.bundles:
+            leaves.update(bundle.open())
+        return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
+
+
+def is_wide(leaf):
+    import os
+
+    return math.prod(leaf.shape[:-1]) > int(os.environ.get("WIDE", 16))

@@ -1,0 +1,66 @@
+"""The watchdog (Wächter and Biegler, section 3.2).
+
+After many shortened steps in a row, a few full steps are taken unchecked. In a curved valley they often land
+far ahead; if none beats the point where they began, the lane goes back there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from tune import T
+
+from jaxipm import lanes
+from jaxipm.bundle import Bundle
+from jaxipm.context import Context, Move
+from jaxipm.state import Point
+from jaxipm.steps.search import Search
+from jaxipm.steps.trial import Baseline
+
+TRIGGER = 5
+TRIALS = 4
+
+
+class Watchdog(NamedTuple):
+    shortened: Array
+    trials_left: Array
+    saved: Bundle[tuple[Point, Array, Array]]
+    """The point where the watch began, with its θ and φ."""
+
+    @classmethod
+    def asleep(cls, point: Point) -> "Watchdog":
+        zero = lanes.codes(point.v, 0)
+        return cls(
+            zero,
+            zero,
+            jax.tree.map(jnp.zeros_like, Bundle.of((point, point.objective, point.objective), point.v.dtype)),
+        )
+
+    @property
+    def watching(self) -> Array:
+        return self.trials_left > 0
+
+    def before_search(self, context: Context, base: Baseline, new_barrier: Array) -> "Watchdog":
+        """Wake if it is time. Values under another μ or in restoration cannot be compared, so it sleeps then."""
+        allowed = ~new_barrier & ~context.restoring
+        wakes = lanes.once(allowed & (self.shortened >= T("wtrig", TRIGGER, base.phi)))
+        saved = lanes.select(
+            wakes, Bundle.of((context.point, base.theta, base.phi), base.phi.dtype), self.saved
+        )
+        trials_left = jnp.where(wakes, jnp.int32(T("wtrials", TRIALS, base.phi)), self.trials_left * allowed)
+        return Watchdog(self.shortened * (allowed & ~wakes), trials_left, saved)
+
+    def after_search(self, move: Move, search: Search, admitted: Array) -> tuple["Watchdog", Move]:
+        trial, (point, theta, phi) = search.trial, self.saved.open()
+        cheaper = (trial.phi < phi) & (trial.theta <= jnp.maximum(10 * theta, 1e-4))
+        ahead = move.taken & admitted & ((trial.theta < 0.99 * theta) | cheaper)
+        returns = lanes.once(self.watching & ~ahead & ((self.trials_left == 1) | ~move.taken))
+        shortened = jnp.where(move.taken & (search.backtracks > 0) & ~self.watching, self.shortened + 1, 0)
+        trials_left = jnp.where(self.watching & ~ahead & ~returns, self.trials_left - 1, 0)
+        move = move._replace(
+            point=lanes.select(returns, point, move.point),
+            taken=move.taken | returns,
+            failed=move.failed & ~returns,
+        )
+        return self._replace(shortened=jnp.where(returns, -TRIGGER, shortened), trials_left=trials_left), move

@@ -1,0 +1,129 @@
+"""The public interface of a single solve."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm import Status
+from tests.support import HS71, HS71_ARGS, HS71_OBJECTIVE, HS71_START, HS71_X, close, near, run_python, status
+
+
+def test_hs71_and_its_kkt_conditions():
+    solution = jaxipm.solve(HS71, HS71_START, HS71_ARGS)
+    assert status(solution) == Status.SOLVED and solution.status == Status.SOLVED and solution.success
+    near(solution.x, HS71_X)
+    near(solution.objective, HS71_OBJECTIVE)
+    m = solution.multipliers
+
+    def lagrangian(x):
+        rows = m.eq * HS71.eq(x, HS71_ARGS) + m.ineq * HS71.ineq(x, HS71_ARGS)
+        return HS71.objective(x, HS71_ARGS) - rows - (x - 1) @ m.lower - (5 - x) @ m.upper
+
+    near(np.abs(jax.grad(lagrangian)(solution.x)).max(), solution.residuals.stationarity, 1e-12)
+    assert max(solution.residuals) <= 1e-8 and m.ineq > 0 and min(m.lower.min(), m.upper.min()) >= 0
+    assert solution.message == f"Solved after {solution.iterations} iterations."
+
+
+def test_pytrees_everywhere():
+    problem = jaxipm.Problem(
+        lambda v, d: jnp.sum((v["matrix"] - d["target"]) ** 2) + (v["pair"][0] - 5) ** 2 + jnp.sum(v["pair"][1] ** 2),
+        eq=lambda v, d: {"sum": v["pair"][1].sum() - d["total"], "none": None},
+        ineq=lambda v, d: (v["matrix"][0], {"cap": v["pair"][0]}),
+        bounds=({"matrix": [[-9.0], [2.5]], "pair": None}, 100),
+        ineq_bounds=((0.5, None), (None, {"cap": 3})),
+    )
+    start = {"matrix": np.zeros((2, 2), int), "pair": (0, [1.0, 2.0, 3.0])}
+    solution = jaxipm.solve(problem, start, {"target": [[0, 1], [2, 3]], "total": 6})
+    close(solution.x, {"matrix": np.array([[0.5, 1], [2.5, 3]]), "pair": (3, np.full(3, 2))})
+    close(solution.multipliers.eq, {"sum": 4, "none": None})
+    close(solution.multipliers.ineq, (np.array([1, 0]), {"cap": -4}))
+    close(solution.multipliers.lower["matrix"], np.array([[0, 0], [1, 0]]))
+    close(solution.ineq, (np.array([0.5, 1]), {"cap": 3}))
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solution))
+
+
+def test_new_numbers_and_a_rebuilt_problem_do_not_retrace():
+    traces = []
+
+    def objective(x, p):
+        traces.append(1)
+        return jnp.sum((x - p) ** 2)
+
+    for low, p, tol, count in [(0, [1.0, -1.0], 1e-6, 50), (0.5, [2.0, -3.0], 1e-9, 70)]:
+        problem = jaxipm.Problem(objective, bounds=(low, [9, 9 + low]))
+        near(jaxipm.solve(problem, np.ones(2) + low, p, tol=tol, max_iter=count).x, [p[0], low], 1e-5)
+    near(jaxipm.solve(problem, jnp.ones(2), np.array([3.0, 4.0])).x, [3, 4])
+    assert len(traces) == 1
+
+
+def test_a_callable_that_is_a_pytree_or_unhashable():
+    @dataclasses.dataclass
+    class Row:
+        def __call__(self, x):
+            return 10 - x
+
+    def distance(target, x):
+        return (x - target) ** 2
+
+    row, solve = Row(), jax.jit(jaxipm.solve)
+    for target in (3.0, 12.0):
+        problem = jaxipm.Problem(jax.tree_util.Partial(distance, jnp.array(target)), ineq=row)
+        near(solve(problem, 0.0).x, min(target, 10))
+    assert problem.ineq is row and problem.eq is None
+
+
+def test_traced_bounds_and_options():
+    @jax.jit
+    def solve(lower, upper, tol, max_iter):
+        problem = jaxipm.Problem(lambda x: jnp.cosh(x - 1), bounds=(lower, upper))
+        return jaxipm.solve(problem, 3.0, tol=tol, max_iter=max_iter)
+
+    for lower, upper, expected in [(-np.inf, np.inf, 1), (2.0, np.inf, 2), (-np.inf, 0.0, 0), (4.0, 4.0, 4)]:
+        near(solve(lower, upper, 1e-9, 50).x, expected)
+    assert status(solve(1.0, 0.0, 1e-9, 50)) == Status.INVALID_BOUNDS
+    assert status(solve(-np.inf, np.inf, 1e-9, 1)) == Status.MAX_ITERATIONS
+
+
+def test_a_looser_tolerance_stops_sooner():
+    loose, tight = (jaxipm.solve(HS71, HS71_START, HS71_ARGS, tol=tol) for tol in (1e-2, 1e-12))
+    assert loose.iterations < tight.iterations
+    assert max(tight.residuals) < 1e-11 < max(loose.residuals)
+
+
+def test_log_and_history(capsys):
+    solve = jax.jit(functools.partial(jaxipm.solve, verbose=True, history=20))
+    solution = jax.block_until_ready(solve(HS71, HS71_START, HS71_ARGS))
+    jax.effects_barrier()
+    header, *lines = capsys.readouterr().out.splitlines()
+    count, history = int(solution.iterations), solution.history
+    assert [int(line.split()[0]) for line in lines] == list(range(count + 1))
+    assert {line.rindex("  ") for line in lines} == {header.rindex("  ")}
+    near([float(line.split()[1]) for line in lines], history.objective[: count + 1], 1e-8)
+    near(history.objective[: count + 1], [HS71.objective(x, None) for x in history.x[: count + 1]], 1e-12)
+    near(history.x[count], solution.x, 0)
+    assert history.x.shape == (20, 4) and np.isnan(history.mu[count + 1 :]).all()
+    assert history.kind[0] == 0 and (history.kind[count + 1 :] == -1).all()
+
+
+def test_summaries():
+    problem = jaxipm.Problem(lambda v: jnp.sum(v["<b>"] ** 2), bounds=(1, None))
+    solution = jaxipm.solve(problem, {"<b>": np.ones(1000)[:30]})
+    assert "SOLVED" in repr(solution) and len(repr(solution)) < 400
+    assert "&lt;b&gt;" in solution._repr_html_() and "<b>" not in solution._repr_html_()
+    assert "Solution" in repr(jax.tree.map(jnp.shape, solution))
+    with pytest.raises(TypeError, match="concrete"):
+        jax.jit(lambda s: s.message)(solution)
+    assert "Solution" in jax.eval_shape(lambda s: s, solution)._repr_html_()
+
+
+def test_importing_changes_no_configuration_and_needs_no_extra():
+    script = (
+        "import jax, sys; before = dict(jax.config.values); import jaxipm;"
+        "assert dict(jax.config.values) == before; print({'matplotlib', 'tqdm', 'scipy.optimize'} & set(sys.modules))"
+    )
+    assert run_python("-c", script).strip() == "set()"

@@ -1,0 +1,172 @@
+"""Small inputs on which other solvers have failed, and more of the same kinds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm import Status
+from tests.support import Shelf, near, status
+
+INF = np.inf
+
+
+def square(x):
+    return jnp.sum(x**2)
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+SOLVABLE = Shelf(
+    3, 3, 4,
+    stall=dict(
+        objective=lambda x: x[0], eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
+        bounds=([-INF, 0, 0], INF), x0=[-2, 3, 1], x=[1, 0, 0.5],
+    ),
+    saddle=dict(objective=lambda x: -square(x), ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
+    maximum=dict(objective=lambda x: jnp.sum((x**2 - 1) ** 2), x0=[0, 0, 0], f=0),
+    lands_on_saddle=dict(objective=lambda x: x[0] ** 2 + x[1] ** 2 * (x[0] - 0.5) + x[1] ** 4, x0=[1, 0], f=-1 / 12),
+    top_of_circle=dict(objective=lambda x: x[1], eq=lambda x: square(x) - 1, x0=[0, 1], x=[0, -1]),
+    centre_of_circle=dict(objective=lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: square(x) - 1, x0=[0, 0], f=1),
+    zero_jacobian=dict(
+        objective=lambda x: (x[0] - 5) ** 2 + (x[1] - 8) ** 2, eq=lambda x: x[0] * x[1] - 5, x0=[0, 0], f=19.0132377
+    ),
+    surplus=dict(objective=rosenbrock, eq=lambda x: [x[0] + x[1] - 10, x[0] * x[1] - 20, x[0] * x[1] - 20], x0=[0, 0]),
+    overdetermined=dict(
+        objective=lambda x: 0.0, eq=lambda x: [x[0] ** 2 - 4, x[0] * x[1] - 6, x[1] ** 3 - 27], x0=[1, 1], x=[2, 3]
+    ),
+    fixed=dict(objective=lambda x: x[0] * (3 + x[1] ** 2), bounds=([1, -10], [1, 10]), x0=[0, 0], x=[1, 0]),
+    fixed_at_a_cusp=dict(objective=lambda x: x[0] ** 1.5 + (x[1] - 2) ** 2, bounds=(0, [0, 9]), x0=[1, 1], x=[0, 2]),
+    all_fixed=dict(objective=square, bounds=([1, 2], [1, 2]), x0=[0, 0], x=[1, 2]),
+    on_a_bound=dict(objective=square, bounds=(0, 1), x0=[0, 0.5], f=0),
+    infinite_limit=dict(
+        objective=lambda x: 4 * x[0] ** 2 + 2 * x[0] * x[1] + 5 * x[1] ** 2 + 1.5 * x[0] - 2 * x[1],
+        ineq=lambda x: [2 * x[1] - x[0], 2 * x[0] + x[1], x[0], x[1]],
+        ineq_bounds=([-INF, 2, 0, -INF], [6, INF, 20, INF]), x0=[0, 0], x=[0.7625, 0.475],
+    ),
+    equal_row_limits=dict(objective=square, ineq=lambda x: x[0] + x[1], ineq_bounds=(-2, -2), x0=[3, 0], x=[-1, -1]),
+    narrow_box=dict(objective=lambda x: 1e12 * x[0], bounds=(0.5e-12, 1.5e-12), x0=[1e-12], f=0.5),
+    tiny_objective=dict(objective=lambda x: 1e-14 * rosenbrock(x), x0=[-1.2, 1], x=[1, 1]),
+    tiny_row=dict(objective=square, eq=lambda x: 1e-12 * (x[0] + x[1] - 2), x0=[0, 0], x=[1, 1]),
+    huge_first_gradient=dict(objective=lambda x: jnp.exp(x[0]) - x[0] + (x[1] - 1) ** 2, x0=[40, 0], x=[0, 1]),
+    huge_first_row=dict(objective=square, eq=lambda x: jnp.exp(x[0]) - 2 + x[1] ** 2, x0=[30, 0.1], x=[np.log(2), 0]),
+    one_huge_slope=dict(objective=lambda x: 1e9 * x[0] + jnp.cosh(x[1] - 3), bounds=([0, -INF], INF), x0=[1, 0], x=[0, 3]),
+    trial_is_nan=dict(objective=lambda x: x[0] - jnp.log(x[0]), x0=[30], x=[1]),
+    undefined_below_zero=dict(objective=lambda x: jnp.sum(x**1.5 + x), bounds=(0, INF), x0=[1, 2], x=[0, 0]),
+    far_bounds=dict(objective=rosenbrock, bounds=(-1e15, 1e15), x0=[-1.2, 1], x=[1, 1]),
+)  # fmt: skip
+
+HOPELESS = Shelf(
+    2, 2, 2,
+    infeasible=dict(
+        objective=square, eq=lambda x: x[0] + x[1] - 1, ineq=lambda x: x[0] - 2, bounds=(0, INF), x0=[1, 2],
+        status=Status.INFEASIBLE,
+    ),
+    inconsistent=dict(objective=square, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0], status=Status.INFEASIBLE),
+    apart=dict(
+        objective=lambda x: x[1], ineq=lambda x: [1 - square(x), 1 - square(x - 3)], x0=[5, -2], status=Status.INFEASIBLE
+    ),
+    no_root=dict(objective=lambda x: x[0], eq=lambda x: x[0] ** 2 + 1, x0=[3], status=Status.INFEASIBLE),
+    overflow=dict(objective=lambda x: -jnp.exp(x[0]), bounds=(0, INF), x0=[1], status=Status.UNBOUNDED),
+    ray=dict(objective=lambda x: -x[0] - x[1], eq=lambda x: x[0] - 2 * x[1], bounds=(0, INF), x0=[1, 1], status=Status.UNBOUNDED),
+    curved_ray=dict(objective=lambda x: x[0], ineq=lambda x: x[0] ** 2 + 1, x0=[-1], status=Status.UNBOUNDED),
+    hilltop=dict(objective=lambda x: -square(x), x0=[0, 0], status=Status.UNBOUNDED),
+    kink=dict(objective=lambda x: jnp.abs(x[0] - 0.3) + 0.5 * x[0], x0=[2], status=Status.STALLED),
+    nan_objective=dict(objective=lambda x: jnp.log(x[0]), x0=[-1], status=Status.NON_FINITE, says="objective is not"),
+    nan_row=dict(objective=square, ineq=lambda x: [x[0], jnp.log(x[0] - 2)], x0=[1], status=Status.NON_FINITE, says="ineq[1] is not"),
+    norm_at_zero=dict(objective=jnp.linalg.norm, x0=[0, 0], status=Status.NON_FINITE, says="gradient of the objective"),
+    root_at_zero=dict(objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], status=Status.NON_FINITE, says="Jacobian"),
+    cusp=dict(objective=lambda x: x[0] ** 1.5 - x[0], x0=[0], status=Status.NON_FINITE, says="Hessian"),
+    nan_start=dict(objective=square, x0=[np.nan], status=Status.NON_FINITE, says="x0 is not finite"),
+    crossed=dict(objective=square, bounds=([0, 2], [1, 1]), x0=[0, 0], status=Status.INVALID_BOUNDS, says="x[1]"),
+    nan_bound=dict(objective=square, bounds=(np.nan, 1), x0=[0], status=Status.INVALID_BOUNDS, says="x[0]"),
+    crossed_row=dict(objective=square, ineq=lambda x: x[0], ineq_bounds=(1, 0), x0=[0], status=Status.INVALID_BOUNDS, says="ineq[0]"),
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("name", SOLVABLE.cases)
+def test_solves(name):
+    case, (solution, x) = SOLVABLE.cases[name], SOLVABLE.solve(name)
+    assert status(solution) == Status.SOLVED, solution
+    assert solution.iterations < 100
+    lower, upper = case.get("bounds", (-INF, INF))
+    assert np.all((x >= lower) & (x <= upper))
+    if "x" in case:
+        near(x, case["x"])
+    if "f" in case:
+        near(solution.objective, case["f"])
+
+
+def test_surplus_rows_reach_a_root():
+    near(np.sort(SOLVABLE.solve("surplus")[1]), [5 - 5**0.5, 5 + 5**0.5])
+
+
+def test_fixed_variable_has_its_net_multiplier():
+    multipliers = SOLVABLE.solve("fixed")[0].multipliers
+    near((multipliers.lower[0], multipliers.upper[0]), (3, 0))
+
+
+def test_multipliers_of_rows_with_infinite_and_equal_limits():
+    near(SOLVABLE.solve("infinite_limit")[0].multipliers.ineq, [0, 4.275, 0, 0])
+    near(SOLVABLE.solve("equal_row_limits")[0].multipliers.ineq[0], -2)
+
+
+def test_residuals_are_small_in_the_users_units_after_a_huge_start():
+    for name in ("huge_first_gradient", "huge_first_row"):
+        assert max(SOLVABLE.solve(name)[0].residuals) <= 1e-8
+
+
+@pytest.mark.parametrize("name", HOPELESS.cases)
+def test_fails_promptly_with_the_right_status(name):
+    case, (solution, x) = HOPELESS.cases[name], HOPELESS.solve(name)
+    assert status(solution) == case["status"], solution
+    assert not solution.success
+    assert solution.iterations <= 100
+    assert case.get("says", "") in solution.message
+    assert np.isfinite(x).all() or name == "nan_start"
+
+
+def test_infeasible_ends_at_the_least_violation():
+    solution, x = HOPELESS.solve("inconsistent")
+    near(solution.eq, [x.sum() - 10, x.sum() - 5], 1e-12)
+    near(solution.eq, [-2.5, 2.5], 1e-5)
+    near(HOPELESS.solve("infeasible")[1], [1.5, 0], 1e-4)
+    near(HOPELESS.solve("no_root")[1], [0], 1e-4)
+
+
+def test_stalled_returns_its_best_point():
+    near(HOPELESS.solve("kink")[1], [0.3])
+
+
+def test_failures_in_one_batch_end_as_they_do_alone():
+    for name, solution in HOPELESS.solve_all().items():
+        assert status(solution) == HOPELESS.cases[name]["status"], name
+
+
+def test_message_names_the_worst_row_by_its_path():
+    problem = jaxipm.Problem(
+        square, ineq=lambda x: {"fine": x[0] + 9, "reach": (x[1], jnp.array([[x[1] + 1, x[0] - 4]]))}, bounds=(0, 1)
+    )
+    solution = jaxipm.solve(problem, [0.5, 0.5])
+    assert status(solution) == Status.INFEASIBLE
+    assert "ineq['reach'][1][0, 1], violated by 3" in solution.message
+
+
+def test_empty_blocks_give_the_unconstrained_answer():
+    matrix, target = np.random.default_rng(0).normal(size=(6, 3)), np.arange(6.0)
+    problem = jaxipm.Problem(lambda x: square(matrix @ x - target), lambda x: jnp.zeros(0), lambda x: jnp.zeros(0))
+    solution = jaxipm.solve(problem, np.zeros(3))
+    near(solution.x, np.linalg.lstsq(matrix, target)[0], 1e-9)
+    assert solution.iterations == 1
+    assert jax.tree.map(jnp.shape, (solution.eq, solution.multipliers.ineq)) == ((0,), (0,))
+
+
+def test_a_run_cut_short_never_gets_worse_with_more_iterations():
+    runs = [SOLVABLE.solve("far_bounds", max_iter=count)[0] for count in range(12)]
+    assert [int(run.iterations) for run in runs] == list(range(12))
+    assert {status(run) for run in runs} == {Status.MAX_ITERATIONS}
+    assert np.all(np.diff([run.objective for run in runs]) <= 0)
+    near([run.objective for run in runs], [rosenbrock(run.x) for run in runs], 1e-12)
