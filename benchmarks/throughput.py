@@ -52,7 +52,11 @@ def _other_peer(peer: str, name: str, parameters: np.ndarray) -> str:
     except RuntimeError:
         return "error"
     solved = outcome.solved.sum()
-    return f"{1e6 * outcome.seconds / solved:,.0f} ({solved} of {SLOW_PEER_MEMBERS})" if solved else "none solved"
+    return (
+        f"{1e6 * outcome.seconds / solved:,.0f} ({solved} of {SLOW_PEER_MEMBERS})"
+        if solved
+        else "none solved"
+    )
 
 
 def main() -> None:
@@ -67,7 +71,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", not given.float32)
     print(timing.describe_setup() + "; times are µs a solved problem\n")
     names = ["family", "jaxipm", "Ipopt", "ratio", "solved", f"ours / Ipopt's of {PEER_MEMBERS}", "as good"]
-    names += ["mean iterations", "first call, s"] + ["vmap"] * given.vmap + ["Fatrop", "SQP"] * given.all_peers
+    names += (
+        ["mean iterations", "first call, s"] + ["vmap"] * given.vmap + ["Fatrop", "SQP"] * given.all_peers
+    )
     timing.print_header(*names)
     for name in given.families.split(","):
         measure(name, given)

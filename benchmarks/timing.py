@@ -32,16 +32,32 @@ def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
 
 
 def peak_gib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if platform.system() == "Darwin" else 20)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
+        30 if platform.system() == "Darwin" else 20
+    )
 
 
 def describe_setup() -> str:
     device = jax.devices()[0]
-    return f"Python {platform.python_version()}, JAX {jax.__version__}, {device.platform} ({device.device_kind})"
+    return (
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {device.platform} ({device.device_kind})"
+    )
 
 
 def print_row(*cells: Any) -> None:
-    print("| " + " | ".join(f"{c:,.3g}" if isinstance(c, float) and c < 1000 else f"{c:,.0f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| "
+        + " | ".join(
+            f"{c:,.3g}"
+            if isinstance(c, float) and c < 1000
+            else f"{c:,.0f}"
+            if isinstance(c, float)
+            else str(c)
+            for c in cells
+        )
+        + " |",
+        flush=True,
+    )
 
 
 def print_header(*names: str) -> None:

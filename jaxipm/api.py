@@ -16,6 +16,7 @@ from jaxipm.devices import Placement, choose_placement, move_to, spread
 from jaxipm.engine import run_jobs
 from jaxipm.model.flat import flatten_problem
 from jaxipm.model.smoothness import require_second_derivatives
+from jaxipm.model.sparsity import with_colouring
 from jaxipm.model.trees import as_arrays
 from jaxipm.options import Options, parse_options
 from jaxipm.packing import Inputs, pack, unpack
@@ -150,9 +151,12 @@ def _solve_members(
     flat, parameters = flatten_problem(problem, x0, args)
     check_fits(flat, options)
     with solver_settings():
+        member_parameters = {**parameters, "args": jax.tree.leaves(args)}
         if options.hessian in ("exact", "hvp"):
             advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
-            require_second_derivatives(flat, {**parameters, "args": jax.tree.leaves(args)}, advice)
+            require_second_derivatives(flat, member_parameters, advice)
+        if options.hessian == "exact":
+            flat = with_colouring(flat, member_parameters)
         jobs, batched_jobs = pack(problem, flat, parameters, inputs, batched, numbers, members)
         smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
         return unpack(flat, run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing), jobs)

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 MOST_PARTS = 8
 """XLA fuses a concatenation of up to this many arrays."""
-MOST_ROWS = 512
+MOST_ROWS = 16
 """A larger array is not worth copying."""
 
 
@@ -57,11 +57,7 @@ class Packed(Generic[T]):
     @classmethod
     def of(cls, tree: T, dtype: DTypeLike) -> "Packed[T]":
         leaves, structure = jax.tree.flatten(tree)
-        large = {
-            i: leaf
-            for i, leaf in enumerate(leaves)
-            if math.prod(leaf.shape[:-1]) > MOST_ROWS or is_wide(leaf)
-        }
+        large = {i: leaf for i, leaf in enumerate(leaves) if math.prod(leaf.shape[:-1]) > MOST_ROWS}
         small = [(i, leaf) for i, leaf in enumerate(leaves) if i not in large]
         groups = [dict(small[start : start + MOST_PARTS]) for start in range(0, len(small), MOST_PARTS)]
         return cls([Bundle.of(group, dtype) for group in groups], large, structure)
@@ -71,9 +67,3 @@ class Packed(Generic[T]):
         for bundle in self.bundles:
             leaves.update(bundle.open())
         return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
-
-
-def is_wide(leaf):
-    import os
-
-    return math.prod(leaf.shape[:-1]) > int(os.environ.get("WIDE", 16))

@@ -30,7 +30,7 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
 
     gradient_scale = scales.objective * scales.x_unit
     gradient_size = lanes.norm_inf(local.gradient / scales.x_unit)
-    terms = jnp.abs(local.gradient) + lanes.rmatvec(local.jacobian, jnp.abs(point.y), of=jnp.abs)
+    terms = jnp.abs(local.gradient) + local.jacobian.map(jnp.abs).transposed_times(jnp.abs(point.y))
     dual_unit = jnp.maximum(jnp.minimum(gradient_scale, 1), jnp.minimum(terms, gradient_size * scales.x_unit))
     dual = jnp.abs(local.dual[:n])
     dual_noise = terms if hessian_diagonal is None else terms + jnp.abs(hessian_diagonal * point.v[:n])

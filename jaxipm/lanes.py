@@ -15,10 +15,8 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-# The sizes at which XLA's CPU compiler changes its strategy; docs/architecture.md says what each costs.
 LONGEST_UNROLLED = 16
-FUSED_MATVEC_ENTRIES = 64
-FUSED_GRAM_ENTRIES = 600
+"""XLA's CPU compiler unrolls a reduction this short, and then vectorises it across the lanes."""
 
 
 def once(mask: Array) -> Array:
@@ -42,7 +40,7 @@ def _larger(a: Array, b: Array) -> Array:
 def _reduce(
     values: Array, initial: Any, combine: Callable[[Array, Array], Array], kept_axes: int = 1
 ) -> Array:
-    """Reduce all axes but the last `kept_axes`, in one kernel where possible."""
+    """Reduce all axes but the last `kept_axes`."""
     start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
     if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED:
         combine = {_add: lax.add, _larger: lax.max}.get(combine, combine)
@@ -51,6 +49,10 @@ def _reduce(
 
 def total(values: Array, kept_axes: int = 1) -> Array:
     return _reduce(values, 0, _add, kept_axes)
+
+
+def total_along(values: Array, axis: int) -> Array:
+    return lax.reduce(values, jnp.zeros((), values.dtype), _add, (axis % values.ndim,))
 
 
 def count(mask: Array, like: Array) -> Array:
@@ -77,39 +79,6 @@ def norm(values: Array) -> Array:
 
 def all_finite(values: Array) -> Array:
     return jnp.isfinite(total(values))
-
-
-def _identity(matrix: Array) -> Array:
-    return matrix
-
-
-def _product(matrix: Array, vector: Array, axis: int, of: Callable[[Array], Array]) -> Array:
-    if matrix.shape[0] * matrix.shape[1] <= FUSED_MATVEC_ENTRIES:
-        terms = of(matrix) * jnp.expand_dims(vector, -2 - axis)
-        return lax.reduce(terms, jnp.zeros((), terms.dtype), _add, (terms.ndim - 3 + axis,))
-    if vector.ndim > 2:
-        return jnp.stack([_product(matrix, one, axis, of) for one in vector])
-    # Large matrices are made with the lane axis first, so this transpose cancels.
-    return jnp.einsum("lij,jl->il" if axis else "lij,il->jl", of(matrix.transpose(2, 0, 1)), vector)
-
-
-def matvec(matrix: Array, vector: Array, of: Callable[[Array], Array] = _identity) -> Array:
-    """of(matrix) @ vector, for an elementwise `of`. The vector may have a leading axis."""
-    return _product(matrix, vector, 1, of)
-
-
-def rmatvec(matrix: Array, vector: Array, of: Callable[[Array], Array] = _identity) -> Array:
-    """of(matrix).T @ vector."""
-    return _product(matrix, vector, 0, of)
-
-
-def gram(matrix: Array, weights: Array) -> Array:
-    """matrix.T @ diag(weights) @ matrix, with the lane axis first, as factorisations take it."""
-    rows, columns, _ = matrix.shape
-    if rows * columns**2 <= FUSED_GRAM_ENTRIES:
-        return total((matrix * weights[:, None])[:, :, None] * matrix[:, None], 3).transpose(2, 0, 1)
-    stacked = matrix.transpose(2, 0, 1)
-    return jnp.einsum("lki,lkj->lij", stacked * weights.T[:, :, None], stacked)
 
 
 def when_any(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -148,12 +117,16 @@ def for_each(mask: Array, body: Callable[[Array, T], T], start: T) -> T:
 
 
 def in_each(mask: Array, compute: Callable[..., T], operands: tuple[Any, ...], otherwise: T) -> T:
-    """Like `when_any`, for rare and costly work: on a CPU only the lanes of `mask` pay for it."""
+    """Like `when_any`, for rare and costly work: on a CPU only the lanes of `mask` pay for it.
+
+    `compute` handles one problem, and the operands have their lane axis first.
+    """
+    compute = jax.vmap(compute, out_axes=-1)
     if len(mask) == 1 or not on_cpu():
         return when_any(mask, lambda: compute(*operands), otherwise)
 
     def serve(lane: Array, results: T) -> T:
-        one = compute(*jax.tree.map(lambda operand: cut(operand, lane), operands))
+        one = compute(*jax.tree.map(lambda operand: cut(operand, lane, axis=0), operands))
         return jax.tree.map(lambda result, part: put(result, part, lane), results, one)
 
     return for_each(mask, serve, otherwise)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm import lanes
+from jaxipm.matrix import Matrix
 from jaxipm.model.box import net
 from jaxipm.model.scaled import Model, Slopes
 from jaxipm.state import Point
-
 
 ONE_SIDED_DAMPING = 1e-5
 """κ_d: a linear term that stops the barrier from driving a half-bounded variable to infinity."""
@@ -34,7 +34,7 @@ class Curvature(Protocol):
 class Local(NamedTuple):
     gradient: Array
     """∇f, zero at fixed variables, like the columns of the Jacobian."""
-    jacobian: Array
+    jacobian: Matrix
     weight: Array
     """The objective's weight: 1, or 0 during restoration."""
     force: Array
@@ -53,16 +53,14 @@ def localise(model: Model, point: Point, weight: Array, slopes: Slopes) -> Local
     force = jnp.concatenate([force, point.y[model.eq_count :]])
     dual = jnp.where(model.box.free, force - net(point.z), 0)
     residual = model.residual(point.v, point.rows)
-    row_noise = (
-        2 * model.precision.eps * (lanes.matvec(jacobian, jnp.abs(x), of=jnp.abs) + jnp.abs(point.rows))
-    )
+    row_noise = 2 * model.precision.eps * (jacobian.map(jnp.abs).times(jnp.abs(x)) + jnp.abs(point.rows))
     return Local(gradient, jacobian, weight, force, dual, residual, lanes.norm(residual), row_noise)
 
 
 def row_force(model: Model, local: Local, y: Array) -> Array:
     """Eᵀy, zero at fixed entries."""
     slack_part = jnp.where(model.slack_box.free, -y[model.eq_count :], 0)
-    return jnp.concatenate([lanes.rmatvec(local.jacobian, y), slack_part])
+    return jnp.concatenate([local.jacobian.transposed_times(y), slack_part])
 
 
 def _damping(model: Model) -> float:

@@ -55,7 +55,7 @@ class Monitor(NamedTuple):
     """What the termination tests remember."""
 
     record: Array
-    """The lowest KKT error so far."""
+    """The lowest KKT error so far, of the problem and of restoration."""
     quiet: Array
     """Iterations since the record was clearly beaten."""
     idle: Array
@@ -64,7 +64,8 @@ class Monitor(NamedTuple):
     """The objective and the violation when progress was last reviewed."""
     best_rank: Array
     """The KKT error, violation and objective of the point held in the result."""
-    escapes: Array
+    restarts: Array
+    """Counts escapes from saddles, and restorations that the review ordered, to limit both."""
 
 
 class LastStep(NamedTuple):

@@ -18,7 +18,7 @@ NEAR_TOLERANCE = 100.0
 QUIET_LIMIT = 10
 IDLE_LIMIT = 6
 REVIEW_PERIOD = 50
-MAX_ESCAPES = 5
+MAX_RESTARTS = 8
 
 
 class Verdict(NamedTuple):
@@ -31,7 +31,9 @@ class Verdict(NamedTuple):
 
 def start_monitor(like: Array) -> Monitor:
     unknown, zero = jnp.full_like(like, jnp.inf), lanes.codes(like, 0)
-    return Monitor(unknown, zero, zero, jnp.stack([unknown] * 2), jnp.stack([unknown] * 3), zero)
+    return Monitor(
+        jnp.stack([unknown] * 2), zero, zero, jnp.stack([unknown] * 2), jnp.stack([unknown] * 3), zero
+    )
 
 
 def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Result]:
@@ -50,17 +52,25 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         monitor.quiet >= QUIET_LIMIT
     )
     # Multipliers that grow without limit show that the rows are degenerate; more digits are not to be had.
-    rounding = model.precision.eps * lanes.largest(context.point.z) / jnp.maximum(lanes.norm_inf(context.local.gradient), 1)
+    rounding = (
+        model.precision.eps
+        * lanes.largest(context.point.z)
+        / jnp.maximum(lanes.norm_inf(context.local.gradient), 1)
+    )
     degenerate = (errors.beyond_rounding <= acceptable_tol) & (rounding > 0.05 * acceptable_tol)
     acceptable = usual & (at_rounding | near | degenerate)
-    stagnant = no_progress & ~restoring & (errors.violation > acceptable_tol)
+    stagnant = no_progress & ~restoring & (errors.violation > acceptable_tol) & (monitor.restarts < 3)
     stuck = (monitor.idle >= IDLE_LIMIT) | (no_progress & ~stagnant)
     least_violation = restoring & (
         error <= jnp.where(stuck, 10, 0.05).astype(tol.dtype) * model.precision.acceptable_tol
     )
+    best_error, best_violation, _ = monitor.best_rank
     infeasible = (
-        least_violation & (errors.violation > acceptable_tol) & (monitor.best_rank[1] > acceptable_tol)
+        least_violation
+        & (errors.violation > jnp.minimum(30 * tol, acceptable_tol))
+        & (best_error > acceptable_tol)
     )
+    infeasible &= best_violation > jnp.minimum(0.1 * errors.violation, acceptable_tol)
     unbounded = _diverges(context)
     fault, fault_row = _find_fault(context, running, exact_hessian)
     broken = (fault != Fault.NONE) & ~(solved & (fault == Fault.HESSIAN))
@@ -87,7 +97,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         result.status,
     )
     provisional = (
-        running & ~broken & (solved | acceptable | least_violation) & (monitor.escapes < MAX_ESCAPES)
+        running & ~broken & (solved | acceptable | least_violation) & (monitor.restarts < MAX_RESTARTS)
     )
     here = Bundle.of(Best(_answer(context), errors.residuals, _stiffness(context)), tol.dtype)
     result = result._replace(
@@ -107,15 +117,14 @@ def conclude(context: Context, verdict: Verdict, move: Move, mode_changed: Array
     status = lanes.first_code([(escaped & spent, Status.MAX_ITERATIONS), (escaped, RUNNING)], verdict.status)
     change = jnp.abs(move.point.v - point.v) - 10 * context.model.precision.eps * jnp.abs(point.v)
     moved = move.taken & (lanes.largest(change) > 0)
-    afresh = escaped | mode_changed
     monitor = monitor._replace(
-        record=jnp.where(afresh, jnp.inf, monitor.record),
+        record=jnp.where(escaped, jnp.inf, monitor.record),
         idle=jnp.where(
             moved | mode_changed, 0, monitor.idle + (move.failed | (move.taken & (monitor.quiet > 0)))
         ),
         checkpoint=jnp.where(escaped | verdict.stagnant, jnp.inf, monitor.checkpoint),
         best_rank=monitor.best_rank.at[0].set(jnp.where(escaped, jnp.inf, monitor.best_rank[0])),
-        escapes=monitor.escapes + escaped,
+        restarts=monitor.restarts + escaped + 3 * verdict.stagnant.astype(jnp.int32),
     )
     return monitor, result._replace(status=status, iterations=result.iterations + (status == RUNNING))
 
@@ -123,18 +132,22 @@ def conclude(context: Context, verdict: Verdict, move: Move, mode_changed: Array
 def _review(context: Context, error: Array) -> tuple[Monitor, Array]:
     """Track the error record, and now and then ask whether anything at all has improved."""
     monitor, iterations = context.state.monitor, context.state.result.iterations
-    beaten = error < 0.9 * monitor.record
+    in_mode = jnp.stack([~context.restoring, context.restoring])
+    beats = in_mode & (error < 0.9 * monitor.record)
+    beaten = beats[0] | beats[1]
     quiet = jnp.where(beaten, 0, monitor.quiet + 1)
     due = iterations % REVIEW_PERIOD == 0
     now = jnp.stack([context.point.objective, context.local.theta])
     gain = monitor.checkpoint - now
     # The longer the KKT error has stood still, the more the objective must fall to justify going on.
-    wanted = jnp.minimum(context.model.precision.root_eps * (quiet.astype(gain.dtype) / REVIEW_PERIOD) ** 6, 1e-3)
+    wanted = jnp.minimum(
+        context.model.precision.root_eps * (quiet.astype(gain.dtype) / REVIEW_PERIOD) ** 6, 1e-3
+    )
     cheaper = ~context.restoring & (gain[0] > wanted * jnp.abs(now[0]))
     closer = gain[1] > jnp.where(context.restoring, 1e-3, 0.1).astype(gain.dtype) * now[1]
     closer &= context.errors.violation > context.model.job.tol
     monitor = monitor._replace(
-        record=jnp.where(beaten, error, monitor.record),
+        record=jnp.where(beats, error, monitor.record),
         quiet=quiet,
         checkpoint=jnp.where(due, now, monitor.checkpoint),
     )
@@ -180,7 +193,10 @@ def _find_fault(context: Context, running: Array, exact_hessian: bool) -> tuple[
     checksum = point.objective + local.theta + lanes.total(local.dual) + lanes.total(curvature)
 
     def diagnose() -> tuple[Array, Array]:
-        bad_rows, bad_jacobian = ~jnp.isfinite(point.rows), ~jnp.isfinite(jnp.sum(local.jacobian, 1))
+        bad_rows, bad_jacobian = (
+            ~jnp.isfinite(point.rows),
+            ~jnp.isfinite(local.jacobian.times(jnp.ones_like(local.gradient))),
+        )
         cases = [
             (~lanes.all_finite(point.v[: context.model.n]), Fault.START),
             (jnp.any(bad_rows, 0), Fault.ROW),

@@ -77,20 +77,28 @@ class Shelf:
 
         def padded(case, key, count):
             def function(x):
-                values = jnp.atleast_1d(jnp.asarray(case.get(key, lambda x: [])(x[: len(case["x0"])]), x.dtype))
+                values = jnp.atleast_1d(
+                    jnp.asarray(case.get(key, lambda x: [])(x[: len(case["x0"])]), x.dtype)
+                )
                 return jnp.pad(values, (0, count - len(values)))
 
             return function
 
         def limits(case, key, count, used, default, fill):
             sides = case.get(key, default)
-            return [np.pad(np.broadcast_to(np.asarray(s, float), used), (0, count - used), constant_values=f) for s, f in zip(sides, fill)]
+            return [
+                np.pad(np.broadcast_to(np.asarray(s, float), used), (0, count - used), constant_values=f)
+                for s, f in zip(sides, fill)
+            ]
 
         wide = (-np.inf, np.inf)
         used_rows = [np.size(c.get("ineq", lambda x: [])(np.ones(len(c["x0"])))) for c in cases.values()]
         x_limits = np.array([limits(c, "bounds", n, len(c["x0"]), wide, (0, 0)) for c in cases.values()])
         row_limits = np.array(
-            [limits(c, "ineq_bounds", ineq_count, used, (0, np.inf), wide) for c, used in zip(cases.values(), used_rows)]
+            [
+                limits(c, "ineq_bounds", ineq_count, used, (0, np.inf), wide)
+                for c, used in zip(cases.values(), used_rows)
+            ]
         )
         self.problem = jaxipm.Problem(
             _selected([lambda x, c=c: c["objective"](x[: len(c["x0"])]) for c in cases.values()]),

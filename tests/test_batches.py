@@ -1,5 +1,7 @@
 """Batches give each member the answer that it gets alone, in input order."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,10 +51,15 @@ def test_failing_neighbours_change_nothing():
 
 def test_stragglers_and_inertia_retries_on_a_larger_problem():
     problem = jaxipm.Problem(
-        lambda x, p: jnp.sum(jnp.cos(3 * x + p) + 0.1 * x**2), lambda x, p: jnp.sum(x**2) - 20 * p[0], bounds=(-3, 3)
+        lambda x, p: jnp.sum(jnp.cos(3 * x + p) + 0.1 * x**2),
+        lambda x, p: jnp.sum(x**2) - 20 * p[0],
+        bounds=(-3, 3),
     )
     args = np.random.default_rng(0).uniform(-0.2, 1, (70, 12))
-    together, singles = jaxipm.solve_batch(problem, np.ones(12), args, in_axes=(None, 0)), alone(problem, np.ones(12), args)
+    together, singles = (
+        jaxipm.solve_batch(problem, np.ones(12), args, in_axes=(None, 0)),
+        alone(problem, np.ones(12), args),
+    )
     np.testing.assert_array_equal(together.status, np.where(args[:, 0] > 0, Status.SOLVED, Status.INFEASIBLE))
     near(together.x[singles.success], singles.x[singles.success])
 
@@ -72,7 +79,9 @@ def test_nested_vmap_reaches_the_scheduler(singles):
 
 
 def test_in_axes_and_bounds_that_differ_across_members():
-    problem = jaxipm.Problem(lambda x, d: jnp.sum((x - d["target"] - d["shift"]) ** 2), bounds=lambda d: d["box"])
+    problem = jaxipm.Problem(
+        lambda x, d: jnp.sum((x - d["target"] - d["shift"]) ** 2), bounds=lambda d: d["box"]
+    )
     target = np.arange(8.0).reshape(2, 4)
     box = np.array([-np.inf, 3, 2, 9]), np.array([np.inf, np.inf, 2, 8])
 
@@ -82,7 +91,9 @@ def test_in_axes_and_bounds_that_differ_across_members():
 
     shifts = np.array([0.25, -9.0])
     solutions = jax.vmap(solve)(shifts)
-    near(solutions.x[:, :3], np.clip(target.T + shifts[:, None, None], *(side[:, None] for side in box))[:, :3])
+    near(
+        solutions.x[:, :3], np.clip(target.T + shifts[:, None, None], *(side[:, None] for side in box))[:, :3]
+    )
     assert (solutions.status[:, 3] == Status.INVALID_BOUNDS).all()
     assert solutions.history.x.shape == (2, 4, 3, 2)
 
@@ -135,4 +146,6 @@ def test_lowers_for_accelerators_without_a_host_callback(platform, monkeypatch):
         shape = jax.ShapeDtypeStruct((20_000, 2), np.float32)
         exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(shape)
     assert exported.platforms == (platform,)
-    assert "callback" not in exported.mlir_module() and "DEFAULT, DEFAULT" not in exported.mlir_module()
+    module = exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
+    assert "HIGHEST" in module and "DEFAULT, DEFAULT" not in module

@@ -108,20 +108,26 @@ def test_no_derivative_in_the_start_or_the_warm_start():
 
 def test_entropy_layer():
     problem = jaxipm.Problem(
-        lambda x, b: -x[0] - b * x[1] + 0.5 * jnp.sum(x * jnp.log(x)), eq=lambda x, b: x.sum() - 1, bounds=(0, None)
+        lambda x, b: -x[0] - b * x[1] + 0.5 * jnp.sum(x * jnp.log(x)),
+        eq=lambda x, b: x.sum() - 1,
+        bounds=(0, None),
     )
     near(jax.jit(jax.grad(lambda b: jaxipm.solve(problem, [0.5, 0.5], b).x[1]))(0.5), 0.3932239)
 
 
 def test_start_is_already_optimal():
     problem = jaxipm.Problem(lambda v, p: (v[0] - p) ** 2, eq=lambda v, p: v[1] - v[0])
-    solution, tangent = jax.jit(lambda p: jax.jvp(lambda p: jaxipm.solve(problem, [0, 0], p), (p,), (1.0,)))(0.0)
+    solution, tangent = jax.jit(lambda p: jax.jvp(lambda p: jaxipm.solve(problem, [0, 0], p), (p,), (1.0,)))(
+        0.0
+    )
     assert solution.iterations == 0
     near(tangent.x, [1, 1])
 
 
 def test_weakly_active_row_gives_a_value_between_the_two_sides():
-    problem = jaxipm.Problem(lambda x, b: x @ x / 2, lambda x, b: x.sum() - b, lambda x, b: -0.5 - x[0] + 2 * x[1])
+    problem = jaxipm.Problem(
+        lambda x, b: x @ x / 2, lambda x, b: x.sum() - b, lambda x, b: -0.5 - x[0] + 2 * x[1]
+    )
     slope = jax.jit(jax.jacfwd(lambda b: jaxipm.solve(problem, [0, 0], b).x))
     near(slope(0.9), [2 / 3, 1 / 3])
     near(slope(1.1), [1 / 2, 1 / 2])
@@ -136,11 +142,15 @@ def test_redundant_rows():
         ineq=lambda x, p: jnp.array([x[2], 2 * x[2]]),
         bounds=([None, None, 0], None),
     )
-    jacobian = jax.jit(jax.jacrev(lambda p: jaxipm.solve(problem, jnp.ones(3), p).x))(np.array([1.0, 2, -1, 1]))
+    jacobian = jax.jit(jax.jacrev(lambda p: jaxipm.solve(problem, jnp.ones(3), p).x))(
+        np.array([1.0, 2, -1, 1])
+    )
     near(jacobian, [[0.5, -0.5, 0, 0.5], [-0.5, 0.5, 0, 0.5], [0, 0, 0, 0]])
 
 
-LINEAR = jaxipm.Problem(lambda x, c, b: c @ x, ineq=lambda x, c, b: b - jnp.array([[1, 2], [3, 1]]) @ x, bounds=(0, None))
+LINEAR = jaxipm.Problem(
+    lambda x, c, b: c @ x, ineq=lambda x, c, b: b - jnp.array([[1, 2], [3, 1]]) @ x, bounds=(0, None)
+)
 
 
 def test_linear_program():
@@ -151,7 +161,9 @@ def test_linear_program():
 
 
 def test_smoothing_differentiates_the_central_path_and_returns_the_solution():
-    problem = jaxipm.Problem(lambda x, c: c * x[0] + (x[1] - c) ** 2 / 2, ineq=lambda x, c: x[1], bounds=([0, None], [1, None]))
+    problem = jaxipm.Problem(
+        lambda x, c: c * x[0] + (x[1] - c) ** 2 / 2, ineq=lambda x, c: x[1], bounds=([0, None], [1, None])
+    )
 
     def ours(c, kappa):
         solution = jaxipm.solve(problem, jnp.full(2, 0.5), c, smoothing=kappa)
@@ -173,7 +185,9 @@ def test_smoothing_differentiates_the_central_path_and_returns_the_solution():
 
 
 class TestFailedMembers:
-    problem = jaxipm.Problem(lambda x, shared, own: (x - shared * own[0]) ** 2, ineq=lambda x, shared, own: own[1] - x**2)
+    problem = jaxipm.Problem(
+        lambda x, shared, own: (x - shared * own[0]) ** 2, ineq=lambda x, shared, own: own[1] - x**2
+    )
     own = np.array([[1.0, 99.0], [np.nan, np.nan], [2.0, -1.0], [3.0, 99.0]])
 
     def solve(self, shared, own):
@@ -184,7 +198,11 @@ class TestFailedMembers:
             def x(shared):
                 return self.solve(shared, self.own).x
 
-            return jax.jacfwd(x)(shared), jax.grad(lambda s: x(s)[2])(shared), jax.hessian(lambda s: x(s)[2])(shared)
+            return (
+                jax.jacfwd(x)(shared),
+                jax.grad(lambda s: x(s)[2])(shared),
+                jax.hessian(lambda s: x(s)[2])(shared),
+            )
 
         forward, reverse, second = jax.jit(jacobians)(0.5)
         near(forward, [1, np.nan, np.nan, 3])

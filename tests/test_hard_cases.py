@@ -148,7 +148,9 @@ def test_failures_in_one_batch_end_as_they_do_alone():
 
 def test_message_names_the_worst_row_by_its_path():
     problem = jaxipm.Problem(
-        square, ineq=lambda x: {"fine": x[0] + 9, "reach": (x[1], jnp.array([[x[1] + 1, x[0] - 4]]))}, bounds=(0, 1)
+        square,
+        ineq=lambda x: {"fine": x[0] + 9, "reach": (x[1], jnp.array([[x[1] + 1, x[0] - 4]]))},
+        bounds=(0, 1),
     )
     solution = jaxipm.solve(problem, [0.5, 0.5])
     assert status(solution) == Status.INFEASIBLE
@@ -157,7 +159,9 @@ def test_message_names_the_worst_row_by_its_path():
 
 def test_empty_blocks_give_the_unconstrained_answer():
     matrix, target = np.random.default_rng(0).normal(size=(6, 3)), np.arange(6.0)
-    problem = jaxipm.Problem(lambda x: square(matrix @ x - target), lambda x: jnp.zeros(0), lambda x: jnp.zeros(0))
+    problem = jaxipm.Problem(
+        lambda x: square(matrix @ x - target), lambda x: jnp.zeros(0), lambda x: jnp.zeros(0)
+    )
     solution = jaxipm.solve(problem, np.zeros(3))
     near(solution.x, np.linalg.lstsq(matrix, target)[0], 1e-9)
     assert solution.iterations == 1

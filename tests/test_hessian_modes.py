@@ -22,7 +22,8 @@ def opaque_cosh(x):
 
 opaque_cosh.defvjp(lambda x: (opaque_cosh(x), x), lambda x, g: (g * on_host(np.sinh, x),))
 OPAQUE = jaxipm.Problem(
-    lambda x, p: opaque_cosh(x - p).sum(), ineq=lambda x, p: np.cosh(1) - opaque_cosh(jnp.tile(x, 2)) + np.arange(4) // 2
+    lambda x, p: opaque_cosh(x - p).sum(),
+    ineq=lambda x, p: np.cosh(1) - opaque_cosh(jnp.tile(x, 2)) + np.arange(4) // 2,
 )
 
 
@@ -41,7 +42,9 @@ def test_second_order_modes_name_the_option_to_use(hessian):
 
 def test_differentiating_without_second_derivatives_is_refused():
     with pytest.raises(TypeError, match="Differentiating a solution needs them"):
-        jax.jit(jax.grad(lambda p: jaxipm.solve(OPAQUE, [0.1, 0.1], p, hessian="bfgs").x[0])).trace(np.ones(2))
+        jax.jit(jax.grad(lambda p: jaxipm.solve(OPAQUE, [0.1, 0.1], p, hessian="bfgs").x[0])).trace(
+            np.ones(2)
+        )
 
 
 def test_exact_works_when_the_custom_rule_is_itself_differentiable():
@@ -59,7 +62,10 @@ def test_large_modes_and_their_derivatives_form_no_square_array(hessian):
     x = np.where(np.arange(n) % 3, rng.uniform(0.2, 1, n), 0)
     target = x - (0.5 + (x == 0) * rng.uniform(0.2, 1, n)) / weight
     problem = jaxipm.Problem(
-        lambda x, t: jnp.sum(weight * (x - t) ** 2) / 2, lambda v, t: v.sum() - x.sum(), lambda x, t: n - x @ x, (0, None)
+        lambda x, t: jnp.sum(weight * (x - t) ** 2) / 2,
+        lambda v, t: v.sum() - x.sum(),
+        lambda x, t: n - x @ x,
+        (0, None),
     )
 
     def first_free(t):

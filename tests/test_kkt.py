@@ -10,6 +10,7 @@ import pytest
 from jaxipm.hessian.lbfgs import Lbfgs
 from jaxipm.kkt import dense, low_rank
 from jaxipm.kkt.interface import Reduced
+from jaxipm.matrix import Matrix
 from jaxipm.state import Shift
 from tests.support import near
 
@@ -22,8 +23,8 @@ def refined(backend, system, b_x, b_rows):
     dx, dy = factors.solve(b_x, b_rows)
     force = system.curvature.times(dx) + (system.diagonal + factors.shift) * dx
     ex, ey = factors.solve(
-        b_x - force + jnp.einsum("ijl,il->jl", system.jacobian, dy),
-        b_rows - jnp.einsum("ijl,jl->il", system.jacobian, dx) - system.compliance * dy,
+        b_x - force + jnp.einsum("ijl,il->jl", system.jacobian.lanes_last, dy),
+        b_rows - jnp.einsum("ijl,jl->il", system.jacobian.lanes_last, dx) - system.compliance * dy,
     )
     return jnp.concatenate([dx + ex, dy + ey]), factors.shift
 
@@ -31,12 +32,14 @@ def refined(backend, system, b_x, b_rows):
 def random_system(rng, curvature, n):
     compliance = np.array([0, 1e-9, 10.0])[:, None] * np.ones(LANES)
     diagonal = 10 ** rng.uniform(-6, 1, (n, LANES))
-    system = Reduced(curvature, diagonal, rng.normal(size=(ROWS, n, LANES)), compliance, np.ones(LANES))
+    system = Reduced(
+        curvature, diagonal, Matrix.of(rng.normal(size=(ROWS, n, LANES))), compliance, np.ones(LANES)
+    )
     return system, rng.normal(size=(n, LANES)), rng.normal(size=(ROWS, LANES))
 
 
 def whole_matrix(hessian, system, lane, shift=0.0):
-    jacobian = system.jacobian[..., lane]
+    jacobian = system.jacobian.lanes_last[..., lane]
     top = hessian[..., lane] + np.diag(system.diagonal[:, lane] + shift)
     return np.block([[top, -jacobian.T], [jacobian, np.diag(system.compliance[:, lane])]])
 
@@ -47,7 +50,7 @@ def test_dense_corrects_the_inertia_only_when_it_is_wrong(n, seed):
     rng = np.random.default_rng(seed)
     noise = rng.normal(size=(n, n, LANES))
     hessian = noise + noise.transpose(1, 0, 2) + np.eye(n)[..., None] * np.linspace(-1, 12, LANES)
-    system, *rhs = random_system(rng, dense.DenseCurvature(hessian), n)
+    system, *rhs = random_system(rng, dense.DenseCurvature(Matrix.of(hessian)), n)
     solution, shift = refined(dense.factor, system, *rhs)
 
     def positive_eigenvalues(matrix):
@@ -79,6 +82,14 @@ def test_woodbury_step_equals_the_dense_step_on_the_same_matrix(pair_count, seed
 
     system, *rhs = random_system(rng, strategy.curvature(memory), n)
     woodbury = refined(low_rank.factor, system, *rhs)[0]
-    near(woodbury, refined(dense.factor, system._replace(curvature=dense.DenseCurvature(matrix)), *rhs)[0], 1e-9)
+    near(
+        woodbury,
+        refined(dense.factor, system._replace(curvature=dense.DenseCurvature(Matrix.of(matrix))), *rhs)[0],
+        1e-9,
+    )
     for lane in range(LANES):
-        near(woodbury[:, lane], np.linalg.solve(whole_matrix(matrix, system, lane), np.concatenate(rhs)[:, lane]), 1e-9)
+        near(
+            woodbury[:, lane],
+            np.linalg.solve(whole_matrix(matrix, system, lane), np.concatenate(rhs)[:, lane]),
+            1e-9,
+        )

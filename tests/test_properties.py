@@ -74,7 +74,9 @@ def test_planted_points_in_float32():
     assert solutions.success.all() and problems.error(solutions).max() < 1e-3
 
 
-@pytest.mark.parametrize("options", [{}, dict(method="hybrid", hessian="lbfgs", start="affine-1", feasible=True)], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, dict(method="hybrid", hessian="lbfgs", start="affine-1", feasible=True)], ids=str
+)
 def test_mixed_dtypes_under_strict_promotion_and_rank_checks(options):
     def objective(v, p):
         return jnp.sum((v["single"] - p) ** 2).astype(np.float64) + (v["double"] - 2) ** 2

@@ -35,7 +35,9 @@ def solve_with_tangent(**options):
         solutions = problems._replace(data={**problems.data, "slope": slope}).solve(**options)
         return solutions.x, solutions
 
-    _, tangent, solutions = jax.jit(lambda at: jax.jvp(solve, (at,), (direction,), has_aux=True))(problems.data["slope"])
+    _, tangent, solutions = jax.jit(lambda at: jax.jvp(solve, (at,), (direction,), has_aux=True))(
+        problems.data["slope"]
+    )
     return problems, direction, tangent, solutions
 
 

@@ -54,7 +54,9 @@ def test_a_run_that_was_cut_short_goes_on():
 
 
 def test_a_solution_is_a_scan_carry_across_changes_of_the_active_set():
-    problem = jaxipm.Problem(lambda x, p: jnp.sum((x - p) ** 2), ineq=lambda x, p: 1 - x[1] ** 2, bounds=([0, None], None))
+    problem = jaxipm.Problem(
+        lambda x, p: jnp.sum((x - p) ** 2), ineq=lambda x, p: 1 - x[1] ** 2, bounds=([0, None], None)
+    )
     targets = 2 * np.sin(np.linspace(0.1, 9, 40))[:, None] * np.ones(2)
 
     def track(targets):

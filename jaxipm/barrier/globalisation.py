@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from tune import T
 
 from jaxipm import lanes
 from jaxipm.barrier.monotone import Schedule
@@ -29,7 +28,7 @@ def supervise(context: Context, adaptive: bool, schedule: Schedule) -> tuple[Bar
     mu = jnp.maximum(schedule(context), floor)
     if adaptive:
         error = lanes.total(local.dual**2) + local.theta**2 + lanes.total((point.gap * point.z) ** 2)  # (5.1)
-        free = error <= T("kappa", REQUIRED_DECREASE, mu) * jnp.max(barrier.references, 0)
+        free = error <= REQUIRED_DECREASE * jnp.max(barrier.references, 0)
         free &= ~context.restoring & (context.state.monitor.idle == 0)
         references = jnp.where(
             free, jnp.concatenate([error[None], barrier.references[:-1]]), barrier.references

@@ -15,6 +15,8 @@ Schedule = Callable[[Context], Array]
 
 BARRIER_TOLERANCE = 10.0
 LARGE_MULTIPLIER = 100.0
+RESTORATION_MU = 1e-2
+"""Relative to the violation."""
 
 
 def monotone_rule(newton: Newton) -> Proposal:
@@ -39,12 +41,10 @@ def superlinear_schedule(context: Context) -> Array:
     solved = jnp.maximum(error, primal) <= BARRIER_TOLERANCE * mu / unit
     lower = mu * jnp.minimum(0.2, jnp.sqrt(mu / unit))
     mu = jnp.where(solved | (context.state.monitor.idle > 0), lower, mu)
-    from tune import T
 
-    cap = T("rmu", 1e-2, mu) * unit * jnp.minimum(1, T("rcap", 10.0, mu) * lanes.norm_inf(local.dual))
-    return jnp.where(
-        context.restoring, jnp.minimum(mu * T("rdecay", 0.9, mu), jnp.maximum(cap, 0.1 * mu)), mu
-    )
+    # Its proximal term moves with x, so the barrier problem may never count as solved: μ falls regardless.
+    ceiling = RESTORATION_MU * local.theta * jnp.minimum(1, 10 * lanes.norm_inf(local.dual))
+    return jnp.where(context.restoring, jnp.clip(ceiling, 0.1 * mu, 0.9 * mu), mu)
 
 
 def hybrid_schedule(context: Context) -> Array:

@@ -1,5 +1,6 @@
 """The quality-function rule (Nocedal, Wächter and Waltz, "Adaptive Barrier Strategies...", section 4)."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,6 +15,15 @@ from jaxipm.steps.trial import boundary_fraction
 
 COARSE_SIGMAS = (1e-6, 1e-3, 1e-2, 0.06, 0.25, 1.0, 5.0, 40.0)
 FINE_FACTORS = (0.3, 0.6, 1.0, 1.8)
+MOST_PIECES = 10
+
+
+def _over_pairs(reduce: Callable[..., Array], combine: Callable[..., Array], term: Callable[..., Array], *arrays: Array) -> Array:
+    """Reduce `term(*arrays)` in pieces short enough for XLA to vectorise across the lanes, unless there are many."""
+    size = len(arrays[0])
+    piece = lanes.LONGEST_UNROLLED if size <= MOST_PIECES * lanes.LONGEST_UNROLLED else size
+    terms = (term(*(array[i : i + piece] for array in arrays)) for i in range(0, size, piece))
+    return functools.reduce(combine, (reduce(values, kept_axes=2) for values in terms))
 
 
 def quality_function(newton: Newton, affine: Direction, centring: Direction) -> Callable[[Array], Array]:
@@ -29,20 +39,19 @@ def quality_function(newton: Newton, affine: Direction, centring: Direction) -> 
     # Relative changes of gap and z are affine in μ, so that a candidate costs no division.
     product = point.gap * point.z
     gap_0, gap_1 = (jnp.where(box.paired, signed(part.dv), 0) / point.gap for part in (affine, centring))
-    centring_z = box.paired / jnp.where(box.paired, product, 1)
-    paired, product, gap_0, gap_1, centring_z = (
-        a[:, :, None] for a in (box.paired, product, gap_0, gap_1, centring_z)
-    )
+    z_0, z_1 = -gap_0 - box.paired, box.paired / jnp.where(box.paired, product, 1) - gap_1
+    product, gap_0, gap_1, z_0, z_1 = (a.reshape(-1, 1, len(tau)) for a in (product, gap_0, gap_1, z_0, z_1))
 
     def quality(mu: Array) -> Array:
-        gap_change = gap_0 + mu * gap_1
-        z_change = mu * centring_z - paired - gap_change
-        alpha_x, alpha_z = (
-            tau / jnp.maximum(lanes.largest(-change, kept_axes=2), tau) for change in (gap_change, z_change)
-        )
-        after = product * (1 + alpha_x * gap_change) * (1 + alpha_z * z_change)
-        complementarity = lanes.total(after**2, kept_axes=2) / jnp.maximum(box.pair_count, 1)
-        return (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + complementarity
+        def longest(at_zero: Array, slope: Array) -> Array:
+            return tau / jnp.maximum(_over_pairs(lanes.largest, jnp.maximum, lambda a, b: -a - mu * b, at_zero, slope), tau)
+
+        def squared_product(product: Array, gap_0: Array, gap_1: Array, z_0: Array, z_1: Array) -> Array:
+            return (product * (1 + alpha_x * (gap_0 + mu * gap_1)) * (1 + alpha_z * (z_0 + mu * z_1))) ** 2
+
+        alpha_x, alpha_z = longest(gap_0, gap_1), longest(z_0, z_1)
+        after = _over_pairs(lanes.total, jnp.add, squared_product, product, gap_0, gap_1, z_0, z_1)
+        return (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + after / jnp.maximum(box.pair_count, 1)
 
     return quality
 
@@ -62,12 +71,6 @@ def minimise(quality: Callable[[Array], Array], mean: Array, lowest: Array, high
 def quality_rule(newton: Newton) -> Proposal:
     context = newton.context
     parts = newton.affine_and_centring()
-    from tune import T
 
-    m = context.mean_product
-    floor = jnp.minimum(T("safe", 0.0, m) * context.errors.kkt, T("safecap", 0.01, m)) * m
-    limits = (
-        jnp.maximum(context.mu_floor, floor),
-        jnp.minimum(context.state.barrier.ceiling, T("smax", 100.0, m) * m),
-    )
+    limits = context.mu_floor, context.state.barrier.ceiling
     return Proposal(minimise(quality_function(newton, *parts), context.mean_product, *limits), parts)

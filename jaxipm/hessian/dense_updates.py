@@ -9,6 +9,7 @@ from jax import Array
 from jaxipm import lanes
 from jaxipm.hessian.secant import QuasiNewton
 from jaxipm.kkt import dense
+from jaxipm.matrix import Matrix
 from jaxipm.precision import Precision
 
 DAMPING_THRESHOLD = 0.2
@@ -40,11 +41,11 @@ class _DenseUpdate(QuasiNewton):
         slope = lanes.total(s * y)
         rescale = approximation.untouched & (slope > Precision.of(s.dtype).root_eps)
         matrix = approximation.matrix * jnp.where(rescale, slope, 1)
-        change = self.change(s, y, lanes.matvec(matrix, s))
+        change = self.change(s, y, Matrix.of(matrix).times(s))
         return Approximation(matrix + jnp.where(lanes.all_finite(change), change, 0), lanes.flags(s, False))
 
     def curvature(self, approximation: Approximation) -> dense.DenseCurvature:
-        return dense.DenseCurvature(approximation.matrix)
+        return dense.DenseCurvature(Matrix.of(approximation.matrix))
 
 
 class Bfgs(_DenseUpdate):

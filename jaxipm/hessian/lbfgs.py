@@ -9,6 +9,7 @@ from jax import Array
 from jaxipm import lanes
 from jaxipm.hessian.secant import QuasiNewton
 from jaxipm.kkt import low_rank
+from jaxipm.matrix import Matrix
 from jaxipm.precision import Precision
 
 DAMPED_SHARE = 0.2
@@ -52,4 +53,6 @@ class Lbfgs(QuasiNewton):
         empty = identity * (with_steps == 0)
         middle = jnp.block([[with_steps + empty, lower], [lower.mT, -identity * with_changes - empty]])
         inverse = jnp.linalg.inv(middle)
-        return low_rank.LowRankCurvature(scale, basis, middle.transpose(1, 2, 0), inverse.transpose(1, 2, 0))
+        return low_rank.LowRankCurvature(
+            scale, Matrix.of(basis), middle, Matrix.of(inverse.transpose(1, 2, 0))
+        )

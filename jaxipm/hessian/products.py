@@ -84,7 +84,7 @@ def _differences(
         )
         on_rows = jnp.zeros_like(gap[0, n:])
         if keeping is not None:
-            on_rows = jnp.where(kept, lanes.matvec(local.jacobian[model.eq_count :], vector), 0)
+            on_rows = jnp.where(kept, local.jacobian.rows(slice(model.eq_count, None)).times(vector), 0)
         dv = length * jnp.concatenate([vector, on_rows])
         ahead, behind = (model.box.longest_step(gap, way, 0.5) for way in (dv, -dv))
         length *= jnp.where(ahead >= behind, ahead, -behind)

@@ -48,7 +48,7 @@ class QuasiNewton(abc.ABC):
 
     def remember(self, model: Model, local: Local, before: State, after: State) -> Secant:
         x, new_x = before.point.v[: model.n], after.point.v[: model.n]
-        gradient = local.weight * local.gradient - lanes.rmatvec(local.jacobian, after.point.y)
+        gradient = local.weight * local.gradient - local.jacobian.transposed_times(after.point.y)
         # Restoration has another Lagrangian, and a failed search discredits what was learnt.
         afresh = (before.restoration.active != after.restoration.active) | (after.shift.floor > 0)
         return lanes.select(afresh, self.start(new_x), Secant(x, gradient, before.hessian.approximation))

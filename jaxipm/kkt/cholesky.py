@@ -1,15 +1,14 @@
 """Cholesky factors of one symmetric matrix for each lane."""
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
+from jaxipm.matrix import Matrix
 
-LARGEST_VECTORISED = int(os.environ.get("VEC", 8))
+LARGEST_VECTORISED = 8
 """Up to this size, elimination across the lanes beats a library call for each."""
 
 
@@ -36,7 +35,7 @@ class VectorisedFactor(NamedTuple):
 
     @property
     def pivots(self) -> Array:
-        return diagonal(self.table)
+        return Matrix.of(self.table).diagonal()
 
     @property
     def ok(self) -> Array:
@@ -44,18 +43,11 @@ class VectorisedFactor(NamedTuple):
 
     def solve(self, rhs: Array) -> Array:
         below = jnp.where(jnp.tri(len(self.table), k=-1, dtype=bool)[:, :, None], self.table, 0)
-        middle = (rhs + lanes.matvec(below, rhs)) / self.pivots
-        return middle + lanes.rmatvec(below, middle)
+        middle = (rhs + Matrix.of(below).times(rhs)) / self.pivots
+        return middle + Matrix.of(below).transposed_times(middle)
 
 
 Factor = LibraryFactor | VectorisedFactor
-
-
-def diagonal(matrix: Array) -> Array:
-    n = len(matrix)
-    if n <= LARGEST_VECTORISED:
-        return matrix.reshape(n * n, -1)[:: n + 1]
-    return matrix.transpose(2, 0, 1).reshape(-1, n * n)[:, :: n + 1].T
 
 
 def unfactored(matrix: Array) -> Factor:

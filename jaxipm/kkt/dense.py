@@ -10,23 +10,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from tune import T
 
 from jaxipm import lanes
 from jaxipm.kkt import cholesky, inertia
 from jaxipm.kkt.interface import Reduced
+from jaxipm.matrix import Matrix
 from jaxipm.precision import Precision
 from jaxipm.state import Shift
 
 
 class DenseCurvature(NamedTuple):
-    matrix: Array
+    matrix: Matrix
 
     def times(self, vector: Array) -> Array:
-        return lanes.rmatvec(self.matrix, vector)
+        return self.matrix.transposed_times(vector)
 
     def diagonal(self) -> Array:
-        return cholesky.diagonal(self.matrix)
+        return self.matrix.diagonal()
 
     def factorable(self) -> "DenseCurvature":
         return self
@@ -46,34 +46,30 @@ class DenseFactors(NamedTuple):
 
     def solve(self, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
         jacobian = self.system.jacobian
-        dx = self.factor.solve(b_x + lanes.rmatvec(jacobian, self.stiffness * b_rows))
-        return dx, self.stiffness * (b_rows - lanes.matvec(jacobian, dx))
+        dx = self.factor.solve(b_x + jacobian.transposed_times(self.stiffness * b_rows))
+        return dx, self.stiffness * (b_rows - jacobian.times(dx))
 
     def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
-        rhs = jnp.concatenate([b_x, b_rows])
-        operands = self.system, self.shift, _equilibration(self.system), self.row_size, rhs
-        solution = lanes.in_each(
-            wanted, jax.vmap(_solve_unreduced, -1, -1), operands, jnp.full_like(rhs, jnp.nan)
-        )
+        system, rhs = self.system, jnp.concatenate([b_x, b_rows])
+        compliance = jnp.maximum(system.compliance, 10 * Precision.of(rhs.dtype).eps * self.row_size)
+        diagonal = jnp.concatenate([system.diagonal + self.shift, compliance])
+        size = jnp.concatenate([_equilibration(system), self.row_size + compliance])
+        operands = system.curvature.matrix.lanes_first, system.jacobian.lanes_first, diagonal.T, size.T, rhs.T
+        solution = lanes.in_each(wanted, _solve_unreduced, operands, jnp.full_like(rhs, jnp.nan))
         return solution[: len(b_x)], solution[len(b_x) :]
 
     def negative_curvature(self, wanted: Array) -> Array:
-        operands = self.matrix.transpose(1, 2, 0), _equilibration(self.system)
-        return lanes.in_each(
-            wanted, jax.vmap(_downward_direction, -1, -1), operands, jnp.zeros_like(operands[1])
-        )
+        size = _equilibration(self.system)
+        return lanes.in_each(wanted, _downward_direction, (self.matrix, size.T), jnp.zeros_like(size))
 
 
 def _equilibration(system: Reduced) -> Array:
     return jnp.maximum(jnp.abs(system.curvature.diagonal()) + system.diagonal, system.typical)
 
 
-def _solve_unreduced(system: Reduced, shift: Array, size: Array, row_size: Array, rhs: Array) -> Array:
-    eps = Precision.of(rhs.dtype).eps
-    hessian = system.curvature.matrix + jnp.diag(system.diagonal + shift)
-    compliance = jnp.maximum(system.compliance, 10 * eps * row_size)
-    matrix = jnp.block([[hessian, -system.jacobian.T], [system.jacobian, jnp.diag(compliance)]])
-    unit = lax.rsqrt(jnp.concatenate([size, row_size + compliance]))
+def _solve_unreduced(hessian: Array, jacobian: Array, diagonal: Array, size: Array, rhs: Array) -> Array:
+    corner, unit = jnp.zeros((len(jacobian),) * 2, rhs.dtype), lax.rsqrt(size)
+    matrix = jnp.block([[hessian, -jacobian.T], [jacobian, corner]]) + jnp.diag(diagonal)
     q, r = jnp.linalg.qr(matrix * unit * unit[:, None])
     return unit * jax.scipy.linalg.solve_triangular(r, (unit * rhs) @ q)
 
@@ -88,11 +84,11 @@ def _downward_direction(matrix: Array, size: Array) -> Array:
 def factor(system: Reduced, memory: Shift, correct: Array) -> DenseFactors:
     n = system.diagonal.shape[0]
     precision = Precision.of(system.diagonal.dtype)
-    row_size = lanes.matvec(system.jacobian, 1 / _equilibration(system), of=jnp.square)
+    row_size = system.jacobian.map(jnp.square).times(1 / _equilibration(system))
     row_size = jnp.where(row_size > precision.tiny, row_size, 1)
-    stiffness = 1 / jnp.maximum(system.compliance, T("dc", 1.0, row_size) * precision.root_eps * row_size)
+    stiffness = 1 / jnp.maximum(system.compliance, precision.eps**0.62 * row_size)
     barrier = jnp.eye(n, dtype=stiffness.dtype) * system.diagonal.T[:, None]
-    matrix = system.curvature.matrix.transpose(2, 0, 1) + barrier + lanes.gram(system.jacobian, stiffness)
+    matrix = system.curvature.matrix.lanes_first + barrier + system.jacobian.gram(stiffness)
 
     factored, shift = inertia.correct(matrix, memory, system.typical, correct)
     return DenseFactors(system, stiffness, row_size, matrix, factored, shift, factored.ok)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from jaxipm.matrix import Matrix
 from jaxipm.state import Shift
 
 
@@ -19,7 +20,7 @@ class Reduced(NamedTuple):
 
     curvature: Any
     diagonal: Array
-    jacobian: Array
+    jacobian: Matrix
     compliance: Array
     typical: Array
     """The size of curvature that this problem can be expected to have, at most 1."""

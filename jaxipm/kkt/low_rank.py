@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxipm import lanes
 from jaxipm.kkt.interface import Reduced
+from jaxipm.matrix import Matrix
 from jaxipm.precision import Precision
 from jaxipm.state import Shift
 
@@ -22,28 +23,29 @@ class LowRankCurvature(NamedTuple):
 
     scale: Array
     """ξ."""
-    basis: Array
+    basis: Matrix
     middle: Array
-    middle_inverse: Array
+    """M, with the lane axis first."""
+    middle_inverse: Matrix
 
     @classmethod
     def multiple_of_identity(cls, scale: Array, n: int) -> "LowRankCurvature":
-        nothing = jnp.zeros((0, 0, len(scale)), scale.dtype)
-        return cls(scale, jnp.zeros((0, n, len(scale)), scale.dtype), nothing, nothing)
+        nothing = Matrix.of(jnp.zeros((0, 0, len(scale)), scale.dtype))
+        return cls(scale, Matrix.of(jnp.zeros((0, n, len(scale)), scale.dtype)), nothing.lanes_first, nothing)
 
     def times(self, vector: Array) -> Array:
-        weights = lanes.matvec(self.middle_inverse, lanes.matvec(self.basis, vector))
-        return self.scale * vector - lanes.rmatvec(self.basis, weights)
+        weights = self.middle_inverse.times(self.basis.times(vector))
+        return self.scale * vector - self.basis.transposed_times(weights)
 
     def diagonal(self) -> Array:
-        return jnp.broadcast_to(self.scale, self.basis.shape[1:])
+        return jnp.broadcast_to(self.scale, self.basis.lanes_last.shape[1:])
 
     def factorable(self) -> "LowRankCurvature":
         return self
 
 
 class LowRankFactors(NamedTuple):
-    stacked: Array
+    stacked: Matrix
     """V."""
     inverse_diagonal: Array
     unit: Array
@@ -53,15 +55,15 @@ class LowRankFactors(NamedTuple):
     ok: Array
 
     def solve(self, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
-        size, row_count = len(self.stacked), b_rows.shape[-2]
+        size, row_count = len(self.unit), b_rows.shape[-2]
         if size == 0:
             return self.inverse_diagonal * b_x, b_rows
         padding = [(0, 0)] * (b_rows.ndim - 2) + [(0, size - row_count), (0, 0)]
-        rhs = jnp.pad(b_rows, padding) - lanes.matvec(self.stacked, self.inverse_diagonal * b_x)
+        rhs = jnp.pad(b_rows, padding) - self.stacked.times(self.inverse_diagonal * b_x)
         columns = (self.unit * rhs).reshape(-1, *rhs.shape[-2:]).transpose(2, 1, 0)
         solved = jax.vmap(jax.scipy.linalg.lu_solve)(self.lu, columns)
         weights = self.unit * solved.transpose(2, 1, 0).reshape(rhs.shape)
-        return self.inverse_diagonal * (b_x + lanes.rmatvec(self.stacked, weights)), weights[
+        return self.inverse_diagonal * (b_x + self.stacked.transposed_times(weights)), weights[
             ..., :row_count, :
         ]
 
@@ -73,18 +75,20 @@ class LowRankFactors(NamedTuple):
 
 
 def factor(system: Reduced, memory: Shift, correct: Array) -> LowRankFactors:
-    curvature, row_count = system.curvature, len(system.jacobian)
+    curvature, row_count = system.curvature, len(system.compliance)
     precision = Precision.of(system.diagonal.dtype)
     inverse_diagonal = 1 / (curvature.scale + system.diagonal + memory.floor)
-    stacked = jnp.concatenate([system.jacobian, curvature.basis])
-    small = lanes.gram(stacked.transpose(1, 0, 2), inverse_diagonal)
+    stacked = Matrix.of(
+        jnp.concatenate([system.jacobian.lanes_first, curvature.basis.lanes_first], 1).transpose(1, 2, 0)
+    )
+    small = Matrix.of(stacked.lanes_last.swapaxes(0, 1)).gram(inverse_diagonal)
     size = jnp.diagonal(small, axis1=1, axis2=2).T
     size = jnp.where(size > precision.tiny, size, 1)
     compliance = jnp.maximum(system.compliance, precision.eps**0.7 * size[:row_count])
     small = small.at[:, :row_count, :row_count].add(
         compliance.T[:, None] * jnp.eye(row_count, dtype=size.dtype)
     )
-    small = small.at[:, row_count:, row_count:].add(-curvature.middle.transpose(2, 0, 1))
+    small = small.at[:, row_count:, row_count:].add(-curvature.middle)
     unit = lax.rsqrt(size.at[:row_count].add(compliance))
     lu = jax.vmap(jax.scipy.linalg.lu_factor)(small * unit.T[:, None] * unit.T[:, :, None])
     return LowRankFactors(stacked, inverse_diagonal, unit, lu, memory.floor, lanes.flags(unit, True))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxipm import lanes
 from jaxipm.kkt.interface import Backend, Factors, Reduced
+from jaxipm.matrix import Matrix
 from jaxipm.model.scaled import Model
 from jaxipm.state import Shift
 
@@ -63,8 +64,9 @@ class System:
 
         def second_opinion() -> tuple[Array, Array, Array]:
             sturdy = self.factors.rescue(doubtful, b_x, b_reduced)
-            better = miss(*sturdy) < 1e-2 * miss(dx, dy)
-            close = miss(dx, dy) <= 1e-3 * lanes.norm_inf(b_rows) + self.model.precision.eps
+            better = miss(*sturdy) < 0.3 * miss(dx, dy)
+            noise = 10 * self.model.precision.eps * (1 + lanes.norm_inf(dx))
+            close = miss(dx, dy) <= 1e-3 * lanes.norm_inf(b_rows) + noise
             return *lanes.select(better, sturdy, (dx, dy)), better | close
 
         doubtful = wanted & ~converged
@@ -73,22 +75,19 @@ class System:
 
     def row_change(self, dv: Array) -> Array:
         """E·dv: the linearised change of the residual."""
-        return lanes.matvec(self.reduced.jacobian, dv[: self.model.n]) - self.model.on_rows(
-            dv[self.model.n :]
-        )
+        return self.reduced.jacobian.times(dv[: self.model.n]) - self.model.on_rows(dv[self.model.n :])
 
     def _refine(
         self, b_x: Array, b_rows: Array, dx: Array, dy: Array, wanted: Array, unsolved: bool
     ) -> tuple[Array, ...]:
         # Each correction shrinks the error by the factor it has itself, so the error left is its square.
-        from tune import T
 
-        small = T("small", 1.0, dx) * self.model.precision.eps**0.25
+        small = self.model.precision.eps**0.25
 
         def correct(last: _Refinement) -> _Refinement:
             reduced = self.reduced
             force = reduced.curvature.times(last.dx) + (reduced.diagonal + self.factors.shift) * last.dx
-            ex = b_x - force + lanes.rmatvec(reduced.jacobian, last.dy)
+            ex = b_x - force + reduced.jacobian.transposed_times(last.dy)
             ex, ey = self.factors.solve(ex, self._row_residual(b_rows, last.dx, last.dy))
             dx, dy = lanes.select(last.pending, (last.dx + ex, last.dy + ey), (last.dx, last.dy))
             size = jnp.maximum(lanes.norm_inf(dx), lanes.norm_inf(dy)) + self.model.precision.tiny
@@ -103,7 +102,7 @@ class System:
         return done.dx, done.dy, done.change <= small
 
     def _row_residual(self, b_rows: Array, dx: Array, dy: Array) -> Array:
-        return b_rows - lanes.matvec(self.reduced.jacobian, dx) - self.reduced.compliance * dy
+        return b_rows - self.reduced.jacobian.times(dx) - self.reduced.compliance * dy
 
     def _reduce(self, b_v: Array, b_rows: Array) -> tuple[Array, Array]:
         n = self.model.n
@@ -115,7 +114,7 @@ class System:
         dy_ineq = dy[..., first:, :]
         # Two equations give ds. The first keeps the relative accuracy that a nearly active row needs.
         from_force = self.slack_compliance * (b_v[..., n:, :] - dy_ineq)
-        from_row = lanes.matvec(self.reduced.jacobian[first:], dx) + self.softness * dy_ineq
+        from_row = self.reduced.jacobian.rows(slice(first, None)).times(dx) + self.softness * dy_ineq
         ds = jnp.where(self.slack_compliance < 1, from_force, from_row - b_rows[..., first:, :])
         return Direction(jnp.where(self.model.box.free, jnp.concatenate([dx, ds], -2), 0), dy)
 
@@ -124,7 +123,7 @@ def factor_system(
     backend: Backend,
     model: Model,
     curvature: Any,
-    jacobian: Array,
+    jacobian: Matrix,
     sigma: Array,
     *,
     typical: Array,

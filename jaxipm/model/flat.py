@@ -30,6 +30,8 @@ class FlatProblem:
     objective_dtype: np.dtype
     dtype: np.dtype
     programs: dict[str, Any]
+    colouring: Any = None
+    """Set by `sparsity.with_colouring` when the derivatives are sparse."""
 
     @property
     def precision(self) -> Precision:
@@ -45,6 +47,13 @@ class FlatProblem:
     def rows(self, x: Array, parameters: Parameters) -> Array:
         leaves = self._call("eq", x, parameters) + self._call("ineq", x, parameters)
         return self.eq.ravel(leaves, self.dtype)
+
+    def lagrangian(
+        self, x: Array, parameters: Parameters, weight: Array | float, y: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """weight·f − yᵀc, with f and c."""
+        objective, rows = self.objective(x, parameters), self.rows(x, parameters)
+        return weight * objective - jnp.sum(y * rows), (objective, rows)
 
     def _call(self, name: str, x: Array, parameters: Parameters) -> list[Array]:
         inputs = jax.tree.leaves(self.x.unravel(x)) + parameters["args"]

@@ -8,27 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.matrix import Matrix
 from jaxipm.model.box import Box
+from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
-from jaxipm.model.smoothness import has_custom_vjp
 from jaxipm.precision import Precision
 
 
 class Slopes(NamedTuple):
     gradient: Array
     """∇f, zero at fixed variables, like the columns of the Jacobian."""
-    jacobian: Array
+    jacobian: Matrix
     force: Array
     """weight·∇f − Jᵀy, at fixed variables too."""
 
 
-def _scaled(slopes: Slopes, scales: Scales, free: Array) -> Slopes:
-    return Slopes(
-        jnp.where(free, slopes.gradient * scales.x_unit * scales.objective, 0),
-        jnp.where(free, slopes.jacobian * scales.x_unit * scales.rows[:, None], 0),
-        slopes.force * scales.x_unit,
+def _scaled(gradient: Array, jacobian: Array, force: Array, scales: Scales, free: Array) -> tuple[Array, ...]:
+    return (
+        jnp.where(free, gradient * scales.x_unit * scales.objective, 0),
+        jnp.where(free, jacobian * scales.x_unit * scales.rows[:, None], 0),
+        force * scales.x_unit,
     )
 
 
@@ -80,38 +81,33 @@ class Model:
         return self.scales.rows * self._each(self.flat.rows, x)
 
     def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
-        forward = self.flat.row_count > self.n and not has_custom_vjp(self.flat)
+        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, *frame: Any) -> Any:
+            gradient, jacobian = first_order(self.flat, x, parameters)
+            return _scaled(gradient, jacobian, weight * gradient - y @ jacobian, *frame)
 
-        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, *frame: Any) -> Slopes:
-            gradient = jax.grad(self.flat.objective)(x, parameters)
-            jacobian = (jax.jacfwd if forward else jax.jacrev)(self.flat.rows)(x, parameters)
-            return _scaled(Slopes(gradient, jacobian, weight * gradient - y @ jacobian), *frame)
+        gradient, jacobian, force = self._each(
+            derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
+        )
+        return Slopes(gradient, Matrix.of(jacobian), force)
 
-        return self._each(derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free)
-
-    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Array]:
-        """The slopes and the Hessian of weight·f − yᵀc, from one joint linearisation."""
+    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Matrix]:
+        """The slopes and the Hessian of weight·f − yᵀc."""
 
         def derivatives(
             x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array
         ) -> Any:
-            def first(x: Array) -> Any:
-                force, values = jax.grad(self._lagrangian, has_aux=True)(x, parameters, weight, y)
-                return (force, *values), force
-
-            (hessian, gradient, jacobian), force = jax.jacfwd(first, has_aux=True)(x)
+            gradient, jacobian, force, hessian = second_order(self.flat, x, parameters, weight, y)
             hessian = jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
-            return _scaled(Slopes(gradient, jacobian, force), scales, free), hessian
+            return *_scaled(gradient, jacobian, force, scales, free), hessian
 
-        return self._each(derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free)
+        gradient, jacobian, force, hessian = self._each(
+            derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
+        )
+        return Slopes(gradient, Matrix.of(jacobian), force), Matrix.of(hessian)
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
-        gradient = jax.grad(lambda *inputs: self._lagrangian(*inputs)[0])
+        gradient = jax.grad(lambda *inputs: self.flat.lagrangian(*inputs)[0])
         return self.scales.x_unit * self._each(gradient, x, *self._user_weights(weight, y))
-
-    def _lagrangian(self, x: Array, parameters: Parameters, weight: Array, y: Array) -> Any:
-        objective, rows = self.flat.objective(x, parameters), self.flat.rows(x, parameters)
-        return weight * objective - jnp.sum(y * rows), (objective, rows)
 
     def _user_weights(self, weight: Array, y: Array) -> tuple[Array, Array]:
         return weight * self.scales.objective, y * self.scales.rows

@@ -10,27 +10,30 @@ from jax import Array
 from jaxipm.model.flat import FlatProblem, Parameters
 
 
-def _primitive_names(program: Any) -> Iterator[str]:
+def equations(program: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, and of those nested in it."""
     for equation in program.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
-                yield from _primitive_names(inner)
+                yield from equations(inner)
+
+
+def _uses(flat: FlatProblem, word: str) -> bool:
+    return any(
+        word in equation.primitive.name
+        for program in flat.programs.values()
+        for equation in equations(program)
+    )
 
 
 def has_custom_vjp(flat: FlatProblem) -> bool:
     """Whether forward mode is closed to the functions themselves. It may still work on their gradients."""
-    return any(
-        "custom_vjp" in name for program in flat.programs.values() for name in _primitive_names(program)
-    )
+    return _uses(flat, "custom_vjp")
 
 
 def require_second_derivatives(flat: FlatProblem, parameters: Parameters, advice: str) -> None:
-    if not any(
-        "custom_vjp" in name or "callback" in name
-        for program in flat.programs.values()
-        for name in _primitive_names(program)
-    ):
+    if not (has_custom_vjp(flat) or _uses(flat, "callback")):
         return
 
     def curvature(x: Array, parameters: Parameters) -> Any:

@@ -93,11 +93,8 @@ class Conditions:
     def evaluate(self, x: Array, multipliers: Array, data: Data) -> Values:
         flat, n = self.flat, self.flat.x.size
 
-        def lagrangian(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            objective, rows = flat.objective(x, data.parameters), flat.rows(x, data.parameters)
-            return objective - jnp.sum(multipliers[n:] * rows), (objective, rows)
-
-        gradient, (objective, rows) = jax.grad(lagrangian, has_aux=True)(x)
+        first = jax.grad(flat.lagrangian, has_aux=True)
+        gradient, (objective, rows) = first(x, data.parameters, 1.0, multipliers[n:])
         v, bound = jnp.concatenate([x, rows]), multipliers[:n]
         lower, upper = (jnp.where(jnp.isfinite(side), side, 0) for side in (data.lower, data.upper))
         lower, upper = _over_entries(flat, lower, 0), _over_entries(flat, upper, 0)

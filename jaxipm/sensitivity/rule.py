@@ -84,15 +84,22 @@ def _implicit_tangent(
         return steps, jax.jvp(lambda *at: conditions.evaluate(*at, with_inputs(inputs)), unknowns, steps)[1]
 
     def equations(change: Values) -> Array:
-        return jnp.concatenate([weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset])
+        return jnp.concatenate(
+            [weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset]
+        )
 
     def matvec(unknown: Array) -> Array:
         return equations(along_unknowns(unknown)[1]) - jnp.pad(weights.inactive, (n, 0)) * unknown
 
-    _, direct = jax.jvp(lambda inputs: conditions.evaluate(*unknowns, with_inputs(inputs)), (inputs,), (input_tangents,))
-    unknown = lax.custom_linear_solve(
-        matvec, -equations(direct), lambda _, rhs: jnp.concatenate(solve(rhs[:n], rhs[n:])), symmetric=True
+    _, direct = jax.jvp(
+        lambda inputs: conditions.evaluate(*unknowns, with_inputs(inputs)), (inputs,), (input_tangents,)
     )
+
+    def inverse(_: Any, rhs: Array) -> Array:
+        return jnp.concatenate(solve(rhs[:n], rhs[n:]))
+
+    # The matrix is symmetric here, but with smoothing its derivative is not, so JAX must transpose `matvec`.
+    unknown = lax.custom_linear_solve(matvec, -equations(direct), inverse, inverse)
     (dx, dlambda), indirect = along_unknowns(unknown)
     total = jax.tree.map(jnp.add, direct, indirect)
     return Answer(

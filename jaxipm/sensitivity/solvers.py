@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve
 
+from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.job import Answer
 from jaxipm.sensitivity.conditions import Conditions, Data, Weights, net_multipliers
 
@@ -23,16 +24,16 @@ def _ridge(conditions: Conditions) -> float:
 
 def dense_solver(conditions: Conditions, data: Data, answer: Answer) -> tuple[Weights, Solve]:
     n, multipliers = len(answer.x), net_multipliers(answer)
-    slopes = jax.jacfwd(conditions.evaluate)(answer.x, multipliers, data)
+    gradient, rows, _, hessian = second_order(
+        conditions.flat, answer.x, data.parameters, 1.0, multipliers[n:]
+    )
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     fixed = conditions.fixed[:n]
-    hessian = jnp.where((fixed | fixed[:, None]) & ~jnp.isfinite(slopes.stationarity), 0, slopes.stationarity)
-    terms = jnp.abs(slopes.objective) + jnp.sum(jnp.abs(slopes.rows * multipliers[n:, None]), 0)
-    weights = conditions.weights(
-        jnp.abs(jnp.diag(hessian)) + terms / jnp.maximum(jnp.abs(answer.x), 1), slopes.rows
-    )
+    hessian = jnp.where((fixed | fixed[:, None]) & ~jnp.isfinite(hessian), 0, hessian)
+    terms = jnp.abs(gradient) + jnp.sum(jnp.abs(rows * multipliers[n:, None]), 0)
+    weights = conditions.weights(jnp.abs(jnp.diag(hessian)) + terms / jnp.maximum(jnp.abs(answer.x), 1), rows)
     unit, active, inactive = weights.x_unit, weights.active[:n], weights.inactive[:n]
-    jacobian = weights.multiplier_unit[n:, None] * slopes.rows * unit
+    jacobian = weights.multiplier_unit[n:, None] * rows * unit
     force = jnp.concatenate([hessian * unit * unit[:, None], -jacobian.T], 1)
 
     # Each variable's two equations combine into one that is free of its multiplier.
@@ -57,8 +58,7 @@ def matrix_free_solver(conditions: Conditions, data: Data, answer: Answer) -> tu
     _, hessian_times = jax.linearize(
         lambda x: conditions.evaluate(x, multipliers, data).stationarity, answer.x
     )
-    rows = jax.jacrev(flat.rows)(answer.x, data.parameters)
-    gradient = jax.grad(flat.objective)(answer.x, data.parameters)
+    gradient, rows = first_order(flat, answer.x, data.parameters)
     probe = hessian_times(jnp.cos(jnp.arange(n, dtype=flat.dtype) ** 2))
     size = jnp.mean(jnp.where(conditions.fixed[:n], 0, jnp.abs(probe) + jnp.abs(gradient)))
     weights = conditions.weights(jnp.full_like(answer.x, size), rows)

@@ -1,13 +1,14 @@
 """The plain start: slacks pushed inside their limits, unit bound multipliers, least-squares y."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from tune import T
 
 from jaxipm import lanes
+from jaxipm.kkt import cholesky
+from jaxipm.matrix import Matrix
 from jaxipm.model.box import net
 from jaxipm.model.scaled import Model, Slopes
+from jaxipm.precision import Precision
 from jaxipm.start.setup import BOUND_PUSH
 from jaxipm.state import Point
 from jaxipm.steps.slacks import tie_multipliers
@@ -22,19 +23,17 @@ def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Sl
     first = model.eq_count
     v = jnp.concatenate([x, model.slack_box.push_inside(rows[first:], BOUND_PUSH)])
     gap = model.box.gaps(v)
-    z = jnp.where(model.box.paired, jnp.minimum(T("z0", 1.0, v), T("far", FAR_GAP, v) / gap), 0)
+    z = jnp.where(model.box.paired, jnp.minimum(1, FAR_GAP / gap), 0)
     point = tie_multipliers(model, Point(v, gap, z, jnp.zeros_like(rows), objective, rows))
     if first == 0:
         return point
-    force = slopes.gradient - lanes.rmatvec(slopes.jacobian, point.y) - net(z[:, : model.n])
-    y = _least_squares(slopes.jacobian[:first], force)
+    force = slopes.gradient - slopes.jacobian.transposed_times(point.y) - net(z[:, : model.n])
+    y = _least_squares(slopes.jacobian.rows(slice(first)), force)
     y = jnp.where(lanes.norm_inf(y) <= LARGEST_MULTIPLIER, y, 0)
     return point._replace(y=jnp.concatenate([y, point.y[first:]]))
 
 
-def _least_squares(jacobian: Array, force: Array) -> Array:
-    normal = lanes.gram(jacobian.transpose(1, 0, 2), jnp.ones_like(force))
-    identity = jnp.eye(len(jacobian), dtype=force.dtype)
-    ridge = jnp.finfo(force.dtype).eps ** 0.5 * identity * (normal + 1)
-    factor = jax.lax.linalg.cholesky(normal + ridge, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), lanes.matvec(jacobian, force).T[:, :, None])[:, :, 0].T
+def _least_squares(jacobian: Matrix, force: Array) -> Array:
+    normal = Matrix.of(jacobian.lanes_last.swapaxes(0, 1)).gram(jnp.ones_like(force))
+    ridge = Precision.of(force.dtype).root_eps * jnp.eye(normal.shape[1], dtype=force.dtype) * (normal + 1)
+    return cholesky.factor(normal + ridge, jnp.zeros_like(force[0])).solve(jacobian.times(force))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm import lanes
+from jaxipm.matrix import Matrix
 from jaxipm.model import scaling
 from jaxipm.model.box import Box, is_fixed
 from jaxipm.model.flat import FlatProblem
@@ -36,7 +37,7 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
 
     def sizes(slopes: Slopes) -> Array:
         return lanes.largest(
-            jnp.abs(jnp.concatenate([slopes.gradient[None], slopes.jacobian])).swapaxes(0, 1), 2
+            jnp.abs(jnp.concatenate([slopes.gradient[None], slopes.jacobian.lanes_last])).swapaxes(0, 1), 2
         )
 
     # A small gradient may only mean that x is near a stationary point. A second point tells, and a loop
@@ -54,7 +55,7 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
         return (carry[0] == 0) | ((carry[0] == 1) & lanes.any_lane(scaling.is_small(carry[3])))
 
     probe = _probe_point(model, x)
-    blank = Slopes(x, jnp.zeros((model.flat.row_count, *x.shape), x.dtype), x)
+    blank = Slopes(x, Matrix.of(jnp.zeros((model.flat.row_count, *x.shape), x.dtype)), x)
     no_size = jnp.zeros((1 + model.flat.row_count, x.shape[1]), x.dtype)
     _, _, slopes, size = lax.while_loop(wants_look, look, (jnp.int32(0), x, blank, no_size))
     factor = scaling.function_scale(size)
@@ -62,7 +63,7 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
     unit = jnp.concatenate([jnp.ones_like(x), scales.rows[model.eq_count :]])
     model = dataclasses.replace(model, scales=scales, box=model.box._replace(limits=model.box.limits * unit))
     gradient = slopes.gradient * scales.objective
-    return model, Slopes(gradient, slopes.jacobian * scales.rows[:, None], gradient)
+    return model, Slopes(gradient, Matrix.of(slopes.jacobian.lanes_last * scales.rows[:, None]), gradient)
 
 
 def _probe_point(model: Model, x: Array) -> Array:

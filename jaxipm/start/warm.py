@@ -48,7 +48,7 @@ def assess(model: Model, warm: WarmStart, x: Array, slopes: Slopes) -> tuple[Arr
     z = jnp.concatenate([on_x, jnp.stack([y[first:], -y[first:]])], 1)
     z = jnp.where(model.box.paired, jnp.maximum(z, 0), 0)
     rows = model.rows(x)
-    dual = slopes.gradient - lanes.rmatvec(slopes.jacobian, y) - net(z[:, :n])
+    dual = slopes.gradient - slopes.jacobian.transposed_times(y) - net(z[:, :n])
     gap = jnp.abs(model.box.gaps(jnp.concatenate([x, rows[first:]])))
     parts = [
         lanes.norm_inf(dual) / jnp.maximum(lanes.norm_inf(slopes.gradient), 1),

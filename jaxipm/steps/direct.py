@@ -99,16 +99,9 @@ def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tup
         target = mu + jnp.where(used, course.corrector, 0)
     dz = jnp.where(escape.found, 0, newton.dz(direction.dv, target))
     # Rows that cannot all be met have no multipliers: dy is then only their residual over δ_c.
-    from tune import T
 
-    ya = T("ya", 2, mu)
-    az = longest_step(point.z, dz, course.tau)
-    ylen = jnp.where(
-        ya == 0,
-        length,
-        jnp.where(ya == 1, az, jnp.where(ya == 2, jnp.minimum(az, length), jnp.maximum(az, length))),
-    )
-    y = jnp.where(course.consistent, point.y + ylen * direction.dy, 0)
+    y_length = jnp.minimum(length, longest_step(point.z, dz, course.tau))
+    y = jnp.where(course.consistent, point.y + y_length * direction.dy, point.y)
     new_point, dual_length = accept(context, search.trial, y, dz, mu, course.tau)
     kind = lanes.first_code(
         [

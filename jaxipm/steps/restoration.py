@@ -6,17 +6,15 @@ no objective, y = −r/θ and a compliance of θ on every row.
 
 import jax.numpy as jnp
 from jax import Array
-from tune import T
 
 from jaxipm import lanes
+from jaxipm.barrier.monotone import RESTORATION_MU
 from jaxipm.context import Context, Move
 from jaxipm.model.scaled import Model
 from jaxipm.state import Restoration, State
 from jaxipm.steps.slacks import tie_multipliers
 
-REQUIRED_REDUCTION = 0.5
-OPENING_MU = 1e-2
-"""Relative to the violation."""
+REQUIRED_REDUCTION = 0.2
 CREEP_LENGTH = 1e-2
 CREEP_LIMIT = 8
 LARGEST_MULTIPLIER = 1e3
@@ -29,7 +27,7 @@ def no_restoration(like: Array) -> Restoration:
 def proximal_weight(context: Context) -> Array:
     """The least δ_w. It keeps the barrier from dragging x far where the rows do not care."""
     x_size = jnp.maximum(lanes.norm_inf(context.point.v[: context.model.n]), 1)
-    return T("prox", 1.0, x_size) * context.state.barrier.mu / x_size**2
+    return context.state.barrier.mu / x_size**2
 
 
 def stationarity(context: Context) -> Array:
@@ -54,7 +52,7 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array) -> 
     entering = (
         ~before.active
         & ~move.tentative
-        & (move.failed | stagnant | (creeping >= T("creep", CREEP_LIMIT, theta)))
+        & (move.failed | stagnant | (creeping >= CREEP_LIMIT))
         & (theta > settled)
     )
     leaving = before.active & (theta <= jnp.maximum(before.goal, settled))
@@ -64,13 +62,11 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array) -> 
     # Each visit must beat the last, so the visits end in a feasible point or a minimiser of the violation.
     goal = jnp.where(
         entering,
-        jnp.maximum(T("red", REQUIRED_REDUCTION, theta) * jnp.minimum(theta, before.goal), 1e-3 * theta),
+        jnp.maximum(REQUIRED_REDUCTION * jnp.minimum(theta, before.goal), 1e-3 * theta),
         before.goal,
     )
     saved_mu = jnp.where(entering, state.barrier.mu, before.saved_mu)
-    mu = jnp.where(
-        entering, T("rmu", OPENING_MU, theta) * theta, jnp.where(leaving, saved_mu, state.barrier.mu)
-    )
+    mu = jnp.where(entering, RESTORATION_MU * theta, jnp.where(leaving, saved_mu, state.barrier.mu))
     fresh_z = jnp.minimum(mu / point.gap, jnp.where(entering, 1, LARGEST_MULTIPLIER).astype(mu.dtype))
     z = jnp.where((entering | leaving) & model.box.paired, fresh_z, point.z)
     point = tie_multipliers(model, point._replace(z=z, y=jnp.where(leaving, 0, point.y)))

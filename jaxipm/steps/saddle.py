@@ -29,7 +29,7 @@ def find_escape(newton: Newton, wanted: Array) -> Escape:
     def search() -> Escape:
         dx = factors.negative_curvature(suspect)
         dx *= jnp.maximum(lanes.norm_inf(point.v[: model.n]), 1) / (lanes.norm_inf(dx) + model.precision.tiny)
-        dv = jnp.concatenate([dx, lanes.matvec(local.jacobian[model.eq_count :], dx)])
+        dv = jnp.concatenate([dx, local.jacobian.rows(slice(model.eq_count, None)).times(dx)])
         dv = jnp.where(model.box.free & (context.sigma < HELD_STIFFNESS), dv, 0)
         room, room_behind = (model.box.longest_step(point.gap, way, 1.0) for way in (dv, -dv))
         dv = jnp.where(room >= room_behind, dv, -dv)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from tune import T
 
 from jaxipm import lanes
 from jaxipm.kkt.newton import Newton
@@ -81,7 +80,7 @@ def line_search(
         if point.rows.shape[0] > 0:
             detour = lanes.when_any(correcting, correct, detour)
         backtracking = rejected & ~correcting & ~after_opening
-        cut = jnp.where(search.backtracks < T("halv", HALVINGS, mu), 0.5, 0.25).astype(mu.dtype)
+        cut = jnp.where(search.backtracks < HALVINGS, 0.5, 0.25).astype(mu.dtype)
         cut = jnp.where(search.backtracks == 0, acceptance.first_cut, cut)
         exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(
             cut * search.length >= acceptance.shortest

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array
-from tune import T
 
 from jaxipm.model.box import net
 from jaxipm.model.scaled import Model
@@ -32,7 +31,7 @@ def reset(
     true_gap = box.gaps(ineq)
     chosen = jnp.zeros_like(box.free) if kept is None else kept
     if if_better:
-        chosen |= box.free & (true_gap[0] * true_gap[1] >= T("reset", 1.0, v) * gap[0, n:] * gap[1, n:])
+        chosen |= box.free & (true_gap[0] * true_gap[1] >= gap[0, n:] * gap[1, n:])
     chosen &= jnp.all(true_gap > 0, 0)
     return (
         jnp.concatenate([v[:n], jnp.where(chosen, ineq, v[n:])]),

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from tune import T
 
 from jaxipm import lanes
 from jaxipm.bundle import Bundle
@@ -44,11 +43,11 @@ class Watchdog(NamedTuple):
     def before_search(self, context: Context, base: Baseline, new_barrier: Array) -> "Watchdog":
         """Wake if it is time. Values under another μ or in restoration cannot be compared, so it sleeps then."""
         allowed = ~new_barrier & ~context.restoring
-        wakes = lanes.once(allowed & (self.shortened >= T("wtrig", TRIGGER, base.phi)))
+        wakes = lanes.once(allowed & (self.shortened >= TRIGGER))
         saved = lanes.select(
             wakes, Bundle.of((context.point, base.theta, base.phi), base.phi.dtype), self.saved
         )
-        trials_left = jnp.where(wakes, jnp.int32(T("wtrials", TRIALS, base.phi)), self.trials_left * allowed)
+        trials_left = jnp.where(wakes, TRIALS, self.trials_left * allowed)
         return Watchdog(self.shortened * (allowed & ~wakes), trials_left, saved)
 
     def after_search(self, move: Move, search: Search, admitted: Array) -> tuple["Watchdog", Move]:
