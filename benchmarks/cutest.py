@@ -78,6 +78,8 @@ def run(
     if waiting:
         # A callback that runs XLA code needs spare threads in XLA's pool, or the two wait for each other.
         os.environ.update(OPENBLAS_NUM_THREADS="1", PJRT_NPROC="8", NPROC="8")
+        # Each program runs once, so optimising it is wasted.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" if not pad else "")
         pool = multiprocessing.get_context("spawn").Pool(min(workers or os.cpu_count() or 1, len(waiting)))
         with pool, open(path, "a") as log:
             for outcome in pool.imap_unordered(work, waiting):

@@ -6,10 +6,10 @@ from jaxipm.options import Options
 
 MATRIX_COPIES = 6
 """The Hessian, its factor and the temporaries that stand beside them."""
-import os
-
-CPU_LANES = int(os.environ.get("LANES", 64))
-CPU_CACHE_BYTES = int(os.environ.get("CACHE", 8)) * 2**20
+CPU_LANES = 32
+"""More lanes share each kernel launch, but wait longer for one another's backtracks and retries."""
+CPU_TINY_LANES, TINY_SIZE = 128, 8
+CPU_CACHE_BYTES = 8 * 2**20
 ACCELERATOR_LANES = 8192
 ACCELERATOR_BYTES = 2**30
 
@@ -41,7 +41,8 @@ def check_fits(flat: FlatProblem, options: Options) -> None:
 
 def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
     """A CPU wants lanes that stay in its cache; an accelerator wants thousands."""
-    on_cpu = lanes.on_cpu()
-    most, budget = (CPU_LANES, CPU_CACHE_BYTES) if on_cpu else (ACCELERATOR_LANES, ACCELERATOR_BYTES)
+    most, budget = ACCELERATOR_LANES, ACCELERATOR_BYTES
+    if lanes.on_cpu():
+        most, budget = CPU_TINY_LANES if flat.x.size + flat.row_count <= TINY_SIZE else CPU_LANES, CPU_CACHE_BYTES
     fitting = max(1, int(min(budget, options.memory_limit)) // lane_bytes(flat, options))
     return max(1, min(most, 1 << (fitting.bit_length() - 1), batch_size))

@@ -74,7 +74,7 @@ def test_smallest_batches(size, singles):
 def test_nested_vmap_reaches_the_scheduler(singles):
     solve = jax.vmap(jax.vmap(lambda p: jaxipm.solve(HS71, HS71_START, p)))
     lowered = jax.jit(solve).lower(hs71_args(SIZE).reshape(3, 50, 2))
-    assert "x64xf64>" in lowered.as_text()
+    assert "x128xf64>" in lowered.as_text()
     near(lowered.compile()(hs71_args(SIZE).reshape(3, 50, 2)).x.reshape(SIZE, 4), singles.x, 1e-8)
 
 
@@ -99,9 +99,9 @@ def test_in_axes_and_bounds_that_differ_across_members():
 
 
 def test_history_and_log_follow_members_through_lanes(capsys):
-    solutions = jax.block_until_ready(batch(hs71_args(70), history=15, verbose=True))
+    solutions = jax.block_until_ready(batch(hs71_args(SIZE), history=15, verbose=True))
     jax.effects_barrier()
-    near(solutions.history.x[np.arange(70), solutions.iterations], solutions.x, 0)
+    near(solutions.history.x[np.arange(SIZE), solutions.iterations], solutions.x, 0)
     np.testing.assert_array_equal((solutions.history.kind >= 0).sum(1), solutions.iterations + 1)
     members = [int(line.split()[0]) for line in capsys.readouterr().out.splitlines() if "member" not in line]
     np.testing.assert_array_equal(np.bincount(members), solutions.iterations + 1)

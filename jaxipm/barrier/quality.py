@@ -15,13 +15,14 @@ from jaxipm.steps.trial import boundary_fraction
 
 COARSE_SIGMAS = (1e-6, 1e-3, 1e-2, 0.06, 0.25, 1.0, 5.0, 40.0)
 FINE_FACTORS = (0.3, 0.6, 1.0, 1.8)
-MOST_PIECES = 10
+PIECE, MOST_PIECES = 8, 16
 
 
 def _over_pairs(reduce: Callable[..., Array], combine: Callable[..., Array], term: Callable[..., Array], *arrays: Array) -> Array:
     """Reduce `term(*arrays)` in pieces short enough for XLA to vectorise across the lanes, unless there are many."""
     size = len(arrays[0])
-    piece = lanes.LONGEST_UNROLLED if size <= MOST_PIECES * lanes.LONGEST_UNROLLED else size
+    worthwhile = 1.5 * PIECE < size <= MOST_PIECES * PIECE and arrays[0].shape[-1] >= PIECE
+    piece = PIECE if worthwhile else size
     terms = (term(*(array[i : i + piece] for array in arrays)) for i in range(0, size, piece))
     return functools.reduce(combine, (reduce(values, kept_axes=2) for values in terms))
 
