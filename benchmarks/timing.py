@@ -31,6 +31,12 @@ def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
     return min(seconds(call) for _ in range(repeats))
 
 
+def alternately(*calls: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """The best time of each call. They take turns, so that a slow spell of the machine hits them alike."""
+    rounds = [[seconds(call) for call in calls] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:])]
+
+
 def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
         30 if platform.system() == "Darwin" else 20
@@ -44,20 +50,14 @@ def describe_setup() -> str:
     )
 
 
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.3g}" if value < 100 else f"{value:,.0f}"
+
+
 def print_row(*cells: Any) -> None:
-    print(
-        "| "
-        + " | ".join(
-            f"{c:,.3g}"
-            if isinstance(c, float) and c < 1000
-            else f"{c:,.0f}"
-            if isinstance(c, float)
-            else str(c)
-            for c in cells
-        )
-        + " |",
-        flush=True,
-    )
+    print("| " + " | ".join(map(_cell, cells)) + " |", flush=True)
 
 
 def print_header(*names: str) -> None:

@@ -134,8 +134,8 @@ def _solve_many(
     leaves, structure = jax.tree.flatten(call.inputs)
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]
     call, batched = (
-        call._replace(inputs=structure.unflatten(leaves)),
-        structure.unflatten(a is not None for a in axes),
+        call._replace(inputs=jax.tree.unflatten(structure, leaves)),
+        jax.tree.unflatten(structure, [axis is not None for axis in axes]),
     )
     run = functools.partial(_solve_members, options, batched, ProgressBar(size) if progress else None)
     if placement is None:

@@ -53,6 +53,7 @@ def leaf_axes(
 
 
 def _spread(prefix: Any, operand: Any, root: str) -> list[Any]:
+    structure: Any
     axes, structure = jax.tree.flatten(prefix, is_leaf=_is_none)
     try:
         subtrees = structure.flatten_up_to(operand)

@@ -9,19 +9,20 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxipm import lanes
 
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """Halves the first call on a CPU with JAX 0.10. Nothing else depends on it, and later versions do not have it."""
 
 
 @functools.cache
-def _can_compile_quickly() -> bool:
+def quick_options() -> dict[str, Any]:
+    """`QUICK_COMPILE` if the compiler takes it, and otherwise nothing."""
     if not lanes.on_cpu():
-        return False
+        return {}
     try:
         jax.jit(lambda: 0).lower().compile(QUICK_COMPILE)
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {}
+    return QUICK_COMPILE
 
 
 def _outside_transformations() -> bool:
@@ -38,7 +39,7 @@ def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[.
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             # Only the outermost jit may set compiler options.
-            return (quick if _outside_transformations() and _can_compile_quickly() else usual)(*args)
+            return (quick if _outside_transformations() and quick_options() else usual)(*args)
 
         return call
 

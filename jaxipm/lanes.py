@@ -6,7 +6,7 @@ however small the problem is, and a branch on `any(...)` really skips.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -43,7 +43,7 @@ def _reduce(
     """Reduce all axes but the last `kept_axes`."""
     start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
     if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED:
-        combine = {_add: lax.add, _larger: lax.max}.get(combine, combine)
+        combine = lax.add if combine is _add else lax.max if combine is _larger else combine
     return lax.reduce(values, start, combine, axes)
 
 
@@ -142,7 +142,7 @@ def flags(like: Array, value: bool) -> Array:
     return jnp.full(like.shape[-1:], value)
 
 
-def first_code(cases: list[tuple[Array, int]], default: Array) -> Array:
+def first_code(cases: Sequence[tuple[Array, int]], default: Array) -> Array:
     """The code of the first case that holds in each lane."""
     for holds, code in reversed(cases):
         default = jnp.where(holds, int(code), default)

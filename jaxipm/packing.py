@@ -44,7 +44,7 @@ def pack(
     x0, x0_batched = _per_member(lambda x0: flat.x.ravel(x0, dtype), inputs.x0, batched.x0, size)
     limits_vary = callable(problem.bounds) or callable(problem.ineq_bounds)
     (lower, upper), limits_batched = _per_member(
-        lambda args: _limits(problem, flat, args), inputs.args, batched.args if limits_vary else (), size
+        lambda args: limits(problem, flat, args), inputs.args, batched.args if limits_vary else (), size
     )
     warm, warm_batched = None, False
     if inputs.warm_start is not None:
@@ -75,16 +75,17 @@ def pack(
     )
 
 
-def _limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple[Array, Array]:
+def limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The flat lower and upper limits of x, followed by those of the `ineq` rows."""
     lowers, uppers = [], []
     for name, layout, target, default in (
         ("bounds", flat.x, "x", None),
         ("ineq_bounds", flat.ineq, "ineq", 0.0),
     ):
-        limits = getattr(problem, name)
-        if callable(limits):
-            limits = as_arrays(limit_pair(name, call_user(name, limits, "*args", *args)), name)
-        lower, upper = (default, None) if limits is None else limits
+        pair = getattr(problem, name)
+        if callable(pair):
+            pair = as_arrays(limit_pair(name, call_user(name, pair, "*args", *args)), name)
+        lower, upper = (default, None) if pair is None else pair
         lowers.append(layout.broadcast(lower, -jnp.inf, flat.dtype, f"{name}[0]", target))
         uppers.append(layout.broadcast(upper, jnp.inf, flat.dtype, f"{name}[1]", target))
     return jnp.concatenate(lowers), jnp.concatenate(uppers)

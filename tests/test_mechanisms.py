@@ -121,7 +121,7 @@ def test_each_method_takes_its_kinds_of_step(method):
     near(solutions["maximum"].objective, -1)
     assert solutions["inconsistent"].status == jaxipm.Status.INFEASIBLE
     assert solutions["unbounded"].status == jaxipm.Status.UNBOUNDED
-    assert StepKind.CURVATURE in kinds(solutions["maximum"]) 
+    assert StepKind.CURVATURE in kinds(solutions["maximum"])
     assert StepKind.RESTORATION in kinds(solutions["stall"]) or method != "filter"
     taken = kinds(solutions["nonconvex"])
     assert (StepKind.DIRECT in taken, StepKind.TRUST_REGION in taken) == (

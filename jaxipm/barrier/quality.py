@@ -18,7 +18,9 @@ FINE_FACTORS = (0.3, 0.6, 1.0, 1.8)
 PIECE, MOST_PIECES = 8, 16
 
 
-def _over_pairs(reduce: Callable[..., Array], combine: Callable[..., Array], term: Callable[..., Array], *arrays: Array) -> Array:
+def _over_pairs(
+    reduce: Callable[..., Array], combine: Callable[..., Array], term: Callable[..., Array], *arrays: Array
+) -> Array:
     """Reduce `term(*arrays)` in pieces short enough for XLA to vectorise across the lanes, unless there are many."""
     size = len(arrays[0])
     worthwhile = 1.5 * PIECE < size <= MOST_PIECES * PIECE and arrays[0].shape[-1] >= PIECE
@@ -45,14 +47,18 @@ def quality_function(newton: Newton, affine: Direction, centring: Direction) -> 
 
     def quality(mu: Array) -> Array:
         def longest(at_zero: Array, slope: Array) -> Array:
-            return tau / jnp.maximum(_over_pairs(lanes.largest, jnp.maximum, lambda a, b: -a - mu * b, at_zero, slope), tau)
+            return tau / jnp.maximum(
+                _over_pairs(lanes.largest, jnp.maximum, lambda a, b: -a - mu * b, at_zero, slope), tau
+            )
 
         def squared_product(product: Array, gap_0: Array, gap_1: Array, z_0: Array, z_1: Array) -> Array:
             return (product * (1 + alpha_x * (gap_0 + mu * gap_1)) * (1 + alpha_z * (z_0 + mu * z_1))) ** 2
 
         alpha_x, alpha_z = longest(gap_0, gap_1), longest(z_0, z_1)
         after = _over_pairs(lanes.total, jnp.add, squared_product, product, gap_0, gap_1, z_0, z_1)
-        return (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + after / jnp.maximum(box.pair_count, 1)
+        return (
+            (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + after / jnp.maximum(box.pair_count, 1)
+        )
 
     return quality
 

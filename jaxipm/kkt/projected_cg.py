@@ -32,7 +32,7 @@ class _Iterate(NamedTuple):
     """The squared length of the projected gradient."""
     dy: Array
     pending: Array
-    count: Array
+    rounds: Array
 
 
 def to_boundary(start: Array, direction: Array, metric: Array, radius: Array) -> Array:
@@ -78,9 +78,9 @@ def projected_cg(
         step, dy = lanes.select(
             last.pending, (last.step + length * last.direction, last.dy + dy), (last.step, last.dy)
         )
-        pending = last.pending & inside & (size > tolerance**2 * first_size) & (last.count < most)
+        pending = last.pending & inside & (size > tolerance**2 * first_size) & (last.rounds < most)
         return _Iterate(
-            step, gradient, size / last.size * last.direction - projected, size, dy, pending, last.count + 1
+            step, gradient, size / last.size * last.direction - projected, size, dy, pending, last.rounds + 1
         )
 
     # What rounding leaves of a gradient that lies in the span of the rows is not a direction.

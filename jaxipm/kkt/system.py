@@ -32,7 +32,7 @@ class _Refinement(NamedTuple):
     change: Array
     """The last correction's size, relative to the solution."""
     pending: Array
-    count: Array
+    rounds: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,11 +93,11 @@ class System:
             size = jnp.maximum(lanes.norm_inf(dx), lanes.norm_inf(dy)) + self.model.precision.tiny
             change = jnp.maximum(lanes.norm_inf(ex), lanes.norm_inf(ey)) / size
             pending = last.pending & (change > small) & (change < 0.4 * last.change)
-            return _Refinement(dx, dy, jnp.where(last.pending, change, last.change), pending, last.count + 1)
+            return _Refinement(dx, dy, jnp.where(last.pending, change, last.change), pending, last.rounds + 1)
 
         first = _Refinement(dx, dy, jnp.full_like(dx[0], jnp.inf), wanted, jnp.int32(-unsolved))
         done = lax.while_loop(
-            lambda r: lanes.any_lane(r.pending) & (r.count < MAX_REFINEMENTS), correct, first
+            lambda r: lanes.any_lane(r.pending) & (r.rounds < MAX_REFINEMENTS), correct, first
         )
         return done.dx, done.dy, done.change <= small
 

@@ -45,7 +45,7 @@ def _jvp(flat: FlatProblem, matrix_free: bool, primals: Any, tangents: Any) -> t
 
     def with_inputs(inputs: list[Array]) -> Data:
         changed = dict(zip(moving, inputs))
-        return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     require_second_derivatives(flat, data.parameters, "Differentiating a solution needs them in every mode.")
     with solver_settings():
@@ -81,7 +81,7 @@ def _implicit_tangent(
 
     def along_unknowns(unknown: Array) -> tuple[tuple[Array, Array], Values]:
         steps = weights.x_unit * unknown[:n], weights.multiplier_unit * unknown[n:]
-        return steps, jax.jvp(lambda *at: conditions.evaluate(*at, with_inputs(inputs)), unknowns, steps)[1]
+        return steps, jax.jvp(lambda x, y: conditions.evaluate(x, y, with_inputs(inputs)), unknowns, steps)[1]
 
     def equations(change: Values) -> Array:
         return jnp.concatenate(

@@ -37,7 +37,7 @@ def dense_solver(conditions: Conditions, data: Data, answer: Answer) -> tuple[We
     force = jnp.concatenate([hessian * unit * unit[:, None], -jacobian.T], 1)
 
     # Each variable's two equations combine into one that is free of its multiplier.
-    top = inactive[:, None] * force + jnp.eye(*force.shape, dtype=force.dtype) * active[:, None]
+    top = inactive[:, None] * force + jnp.eye(n, force.shape[1], dtype=force.dtype) * active[:, None]
     matrix = jnp.concatenate([top, jnp.concatenate([jacobian, jnp.diag(weights.inactive[n:])], 1)])
     factors = lu_factor(matrix + _ridge(conditions) * jnp.eye(len(matrix), dtype=matrix.dtype))
 

@@ -1,0 +1,95 @@
+"""The solver as a layer: the cost of gradients, a QP layer beside qpax, and warm starts. One core, float64.
+
+python -m benchmarks.layer
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxipm
+from benchmarks import timing
+from benchmarks.families import FAMILIES, unicycle
+
+QP_SIZE, QP_VARIABLES, QP_ROWS = 512, 20, 30
+
+
+def gradient_cost(name: str) -> None:
+    family = FAMILIES[name]
+    problem, p = family.problem(), jnp.asarray(family.parameters())
+
+    def loss(p: jax.Array) -> jax.Array:
+        solutions = jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))
+        return jnp.sum(jnp.where(solutions.success[:, None], solutions.x, 0) ** 2)
+
+    value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    alone, together = timing.alternately(lambda: value(p), lambda: both(p))
+    timing.print_row(name, 1e6 * alone / len(p), 1e6 * together / len(p), f"{together / alone:.2f}x")
+
+
+def _planted_qps() -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    """min ½xᵀQx + qᵀx with Gx ≤ h and ten rows active; with x, and the gradient of Σx in q."""
+    rng, active = np.random.default_rng(0), 10
+    root = rng.normal(size=(QP_SIZE, QP_VARIABLES, QP_VARIABLES))
+    hessian = root @ root.mT / QP_VARIABLES + np.eye(QP_VARIABLES)
+    rows, x = rng.normal(size=(QP_SIZE, QP_ROWS, QP_VARIABLES)), rng.normal(size=(QP_SIZE, QP_VARIABLES, 1))
+    sizes, held = rng.uniform(0.1, 1, (QP_SIZE, QP_ROWS, 1)), np.arange(QP_ROWS)[:, None] < active
+    slope, limit = -hessian @ x - rows.mT @ (sizes * held), rows @ x + sizes * ~held
+    kkt = np.block([[hessian, rows[:, :active].mT], [rows[:, :active], np.zeros((QP_SIZE, active, active))]])
+    gradient = -np.linalg.inv(kkt)[:, :QP_VARIABLES, :QP_VARIABLES].sum(1)
+    return (slope[..., 0], hessian, rows, limit[..., 0]), x[..., 0], gradient
+
+
+def qp_layer() -> None:
+    import qpax
+
+    data, x, gradient = _planted_qps()
+    problem = jaxipm.Problem(
+        lambda x, q, Q, G, h: x @ Q @ x / 2 + q @ x, ineq=lambda x, q, Q, G, h: h - G @ x
+    )
+    no_rows = jnp.zeros((0, QP_VARIABLES)), jnp.zeros(0)
+    layers = {
+        "jaxipm": lambda q, Q, G, h: jaxipm.solve(problem, jnp.zeros(QP_VARIABLES), q, Q, G, h).x,
+        "qpax": lambda q, Q, G, h: qpax.solve_qp_primal(
+            Q, q, *no_rows, G, h, solver_tol=1e-8, target_kappa=1e-8
+        ),
+    }
+    timing.print_header("QP layer", "solve, µs", "with gradient, µs", "error in x", "error in the gradient")
+    data = jax.device_put(data)
+    for name, layer in layers.items():
+        forward = jax.jit(jax.vmap(layer))
+        both = jax.jit(jax.value_and_grad(lambda *data, layer=layer: jax.vmap(layer)(*data).sum()))
+        times = timing.alternately(lambda f=forward: f(*data), lambda f=both: f(*data))
+        errors = np.abs(forward(*data) - x).max(), np.abs(both(*data)[1] - gradient).max()
+        timing.print_row(name, *(1e6 * t / QP_SIZE for t in times), *(f"{error:.0e}" for error in errors))
+
+
+def warm_starts() -> None:
+    problem, before = unicycle.problem(), unicycle.parameters()
+
+    def solve(p: np.ndarray, warm_start: jaxipm.Solution | None = None) -> jaxipm.Solution:
+        return jaxipm.solve_batch(problem, unicycle.x0, p, in_axes=(None, 0), warm_start=warm_start)
+
+    earlier, signs = solve(before), np.random.default_rng(1).choice([-1, 1], before.shape)
+    timing.print_header("change of unicycle's parameters", "median iterations, cold", "warm", "warm solved")
+    for label, after in [
+        ("1%", before * (1 + 0.01 * signs)),
+        ("10%", before * (1 + 0.1 * signs)),
+        ("unrelated", before[::-1]),
+    ]:
+        cold, warm = solve(after), solve(after, earlier)
+        timing.print_row(
+            label, *(float(np.median(s.iterations)) for s in (cold, warm)), f"{warm.success.mean():.1%}"
+        )
+
+
+if __name__ == "__main__":
+    timing.use_cores(1)
+    jax.config.update("jax_enable_x64", True)
+    print(timing.describe_setup(), end="\n\n")
+    timing.print_header("family", "solve, µs", "value and gradient, µs", "ratio")
+    for name in FAMILIES:
+        gradient_cost(name)
+    for section in (qp_layer, warm_starts):
+        print()
+        section()

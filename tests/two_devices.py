@@ -1,0 +1,77 @@
+"""Run by test_devices.py in a process that has two CPU devices."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+import jaxipm
+from tests.support import near
+
+BALL = jaxipm.Problem(lambda x, p, r: jnp.sum((x - p) ** 2), ineq=lambda x, p, r: r**2 - x @ x)
+
+
+def points(size):
+    angles = np.arange(size)
+    return 3 * np.stack([np.cos(angles), np.sin(angles)], 1)
+
+
+def project(p, radius=1.0, **options):
+    return jaxipm.solve_batch(BALL, np.zeros(2), p, radius, in_axes=(None, 0, None), **options)
+
+
+def test_all_local_devices_by_default_and_any_size(capsys):
+    solutions = project(points(301), progress=True)
+    near(solutions.x, points(301) / 3)
+    assert len(solutions.x.sharding.device_set) == 2
+    jax.effects_barrier()
+    assert "301/301" in capsys.readouterr().err
+    near(project(points(1), devices=jax.devices()).x, points(1) / 3)
+    assert project(points(0), devices=jax.devices()).x.shape == (0, 2)
+
+
+def test_chosen_and_committed_devices():
+    first, second = jax.devices()
+    assert project(jax.device_put(points(4), first), devices=[second]).x.devices() == {second}
+    assert project(jax.device_put(points(4), second)).x.devices() == {second}
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_input_is_respected_with_no_collective(kind):
+    sharding = NamedSharding(
+        Mesh(np.array(jax.devices()[::-1]), ("data",), axis_types=(kind,)), PartitionSpec("data")
+    )
+    p = jax.device_put(points(6), sharding)
+    program = jax.jit(project).lower(p).compile()
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", program.as_text())
+    for solutions in (program(p), project(p)):
+        assert solutions.x.sharding.is_equivalent_to(sharding, 2)
+        near(solutions.x, points(6) / 3)
+
+
+def test_gradients_of_shared_and_own_parameters():
+    def loss(p, radius):
+        return project(p, radius).objective.sum()
+
+    by_point, by_radius = jax.jit(jax.grad(loss, (0, 1)))(points(5), 1.0)
+    near(by_point, 4 * points(5) / 3)
+    near(by_radius, -4 * 5)
+
+
+def test_closed_over_tracers_and_vmap():
+    def loss(radius):
+        problem = jaxipm.Problem(lambda x, p: jnp.sum((x - p) ** 2), ineq=lambda x, p: radius**2 - x @ x)
+        return jaxipm.solve_batch(problem, np.zeros(2), points(3), in_axes=(None, 0)).objective.sum()
+
+    near(jax.jit(jax.vmap(jax.grad(loss)))(np.array([1.0, 2.0])), [-12, -6])
+
+
+def test_inside_the_users_own_shard_map():
+    mesh, split = Mesh(np.array(jax.devices()), ("data",)), PartitionSpec("data")
+    mapped = jax.shard_map(
+        lambda p: project(p).x, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
+    near(jax.jit(mapped)(points(4)), points(4) / 3)
