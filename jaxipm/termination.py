@@ -51,14 +51,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
     near = (errors.beyond_rounding <= jnp.minimum(NEAR_TOLERANCE * tol, acceptable_tol)) & (
         monitor.quiet >= QUIET_LIMIT
     )
-    # Multipliers that grow without limit show that the rows are degenerate; more digits are not to be had.
-    rounding = (
-        model.precision.eps
-        * lanes.largest(context.point.z)
-        / jnp.maximum(lanes.norm_inf(context.local.gradient), 1)
-    )
-    degenerate = (errors.beyond_rounding <= acceptable_tol) & (rounding > 0.05 * acceptable_tol)
-    acceptable = usual & (at_rounding | near | degenerate)
+    acceptable = usual & (at_rounding | near)
     stagnant = no_progress & ~restoring & (errors.violation > acceptable_tol) & (monitor.restarts < 3)
     stuck = (monitor.idle >= IDLE_LIMIT) | (no_progress & ~stagnant)
     least_violation = restoring & (
@@ -136,7 +129,7 @@ def _review(context: Context, error: Array) -> tuple[Monitor, Array]:
     beats = in_mode & (error < 0.9 * monitor.record)
     beaten = beats[0] | beats[1]
     quiet = jnp.where(beaten, 0, monitor.quiet + 1)
-    due = iterations % REVIEW_PERIOD == 0
+    due = (iterations % REVIEW_PERIOD == 0) & (iterations > 0)
     now = jnp.stack([context.point.objective, context.local.theta])
     gain = monitor.checkpoint - now
     # The longer the KKT error has stood still, the more the objective must fall to justify going on.

@@ -18,10 +18,10 @@ MAX_ITERATIONS = 500
 class Tangent(NamedTuple):
     step: Array
     """The normal step plus the tangential one."""
-    first_dy: Array
-    """The change to the least-squares multipliers of the model at the normal step."""
     dy: Array
-    """The same at `step`."""
+    """The change to the least-squares multipliers of the model at `step`."""
+    inside: Array
+    """Whether the model's minimum lies within the region."""
 
 
 class _Iterate(NamedTuple):
@@ -31,6 +31,7 @@ class _Iterate(NamedTuple):
     size: Array
     """The squared length of the projected gradient."""
     dy: Array
+    inside: Array
     pending: Array
     rounds: Array
 
@@ -80,12 +81,21 @@ def projected_cg(
         )
         pending = last.pending & inside & (size > tolerance**2 * first_size) & (last.rounds < most)
         return _Iterate(
-            step, gradient, size / last.size * last.direction - projected, size, dy, pending, last.rounds + 1
+            step,
+            gradient,
+            size / last.size * last.direction - projected,
+            size,
+            dy,
+            jnp.where(last.pending, inside, last.inside),
+            pending,
+            last.rounds + 1,
         )
 
     # What rounding leaves of a gradient that lies in the span of the rows is not a direction.
     drift = lanes.norm(preconditioner.row_change(projected))
     real = (first_size > 0) & (drift <= 1e-3 * lanes.norm(projected))
-    first = _Iterate(start, gradient, -projected, first_size, rough_dy + dy, wanted & real, jnp.int32(0))
+    first = _Iterate(
+        start, gradient, -projected, first_size, rough_dy + dy, wanted, wanted & real, jnp.int32(0)
+    )
     done = lax.while_loop(lambda last: lanes.any_lane(last.pending), iterate, first)
-    return Tangent(done.step, first.dy, done.dy)
+    return Tangent(done.step, done.dy, done.inside)

@@ -83,7 +83,9 @@ def _pattern(flat: FlatProblem, parameters: Parameters) -> np.ndarray | None:
         return jnp.concatenate([hessian, rows])
 
     # Stand-ins for the numbers can only add to the pattern, by making NaN of their own.
-    stand_ins = jax.tree.map(lambda a: np.full(a.shape, 0.7, a.dtype) if _is_float(a) else np.asarray(a), parameters)
+    stand_ins = jax.tree.map(
+        lambda a: np.full(a.shape, 0.7, a.dtype) if _is_float(a) else np.asarray(a), parameters
+    )
     n = flat.x.size
     x, y = np.linspace(0.3, 0.9, n, dtype=flat.dtype), np.ones(flat.row_count, flat.dtype)
     inputs = np.diag(np.full(n, np.nan, flat.dtype)), x, y, stand_ins

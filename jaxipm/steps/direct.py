@@ -88,11 +88,10 @@ def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tup
     plain = lanes.select(escape.found, Direction(escape.dv, jnp.zeros_like(point.y)), course.direction)
     wanted = (demand.step & factors.ok & lanes.all_finite(plain.dv)) | escape.found
     opening = course.opening and (course.opening[0], course.opening[1] & demand.step)
-    search = line_search(
+    search, direction, length = line_search(
         newton, plain, mu, course.tau, _in_every_mode(course, acceptance, escape), wanted, opening
     )
 
-    direction, length = search.step(plain)
     target = mu
     if course.corrector is not None:
         used = (search.corrections == 0) & (search.on_detour if opening else True)

@@ -24,6 +24,7 @@ from jaxipm.steps.trust_region import trust_region_step
 
 SHORTEST_STEP = 1e-5
 PENALTY_SHARE = 0.1
+PENALTY_EXCESS = 10.0
 MAX_BACKTRACKS = 3
 
 
@@ -41,7 +42,10 @@ class HybridMethod:
     def advance(self, context: Context, demand: Demand) -> Move:
         merit, barrier = context.state.method, context.state.barrier
         afresh = (demand.new_barrier & barrier.free & ~merit.rejected) | context.restoring
-        merit = merit._replace(penalty=jnp.where(afresh, FIRST_PENALTY, merit.penalty))
+        # A penalty far above the multipliers is left over from a bad region, and would only keep steps short.
+        ample = FIRST_PENALTY + PENALTY_EXCESS * lanes.norm(context.point.y)
+        penalty = jnp.where(merit.rejected, merit.penalty, jnp.minimum(merit.penalty, ample))
+        merit = merit._replace(penalty=jnp.where(afresh, FIRST_PENALTY, penalty))
         direct = demand._replace(
             step=demand.step & (context.restoring | (self.direct_steps & ~merit.rejected))
         )

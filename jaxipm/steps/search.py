@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,7 +43,17 @@ class Search(NamedTuple):
     detour_residual: Array
     detour_theta: Array
 
-    def step(self, plain: Direction) -> tuple[Direction, Array]:
+    def step(self, plain: Direction, full_length: Array, arc: Array | None) -> tuple[Direction, Array]:
+        """The trial's direction and length. In the lanes of `arc`, backtracking bends with the correction.
+
+        The arc mixes the current point and two steps that respect the limits, so it does too.
+        """
+        if arc is not None:
+            share = jnp.where(arc & (self.corrections > 0), self.length / full_length, 0)
+            bent = share * self.detour_length / full_length
+            plain = jax.tree.map(
+                lambda a, b: (1 - share) * a + jnp.where(share > 0, bent * b, 0), plain, self.detour
+            )
         return lanes.select(self.on_detour, (self.detour, self.detour_length), (plain, self.length))
 
 
@@ -54,16 +65,22 @@ def line_search(
     acceptance: Acceptance,
     wanted: Array,
     opening: tuple[Direction, Array] | None = None,
-) -> Search:
-    """Search along `plain` in the `wanted` lanes. `opening` is a direction to try first, and where."""
+) -> tuple[Search, Direction, Array]:
+    """Search along `plain` in the `wanted` lanes. `opening` is a direction to try first, and where.
+
+    Returns the last trial's direction and length too. In feasible mode a straight line soon leaves a curved row
+    that must be kept, so there the search follows an arc.
+    """
     context = newton.context
     point, b_v = context.point, newton.rhs(mu)[0]
 
     def longest(direction: Direction) -> Array:
         return context.model.box.longest_step(point.gap, direction.dv, tau)
 
+    full_length = longest(plain)
+
     def try_once(search: Search) -> Search:
-        direction, length = search.step(plain)
+        direction, length = search.step(plain, full_length, context.state.keeping)
         # Lanes that are done evaluate their last point again, which spares masking every value.
         trial = evaluate(context, length * direction.dv, mu, acceptance.reset_slacks)
         accepted = search.pending & jnp.isfinite(trial.theta) & acceptance.accepts(search.length, trial)
@@ -100,10 +117,11 @@ def line_search(
     none, zero = lanes.flags(mu, False), lanes.codes(mu, 0)
     detour, on_detour = opening or (plain, none)
     first = Search(
-        no_trial(point), none, wanted, longest(plain), zero, zero,
+        no_trial(point), none, wanted, full_length, zero, zero,
         on_detour, detour, longest(detour), context.local.residual, mu,
     )  # fmt: skip
-    return lax.while_loop(lambda search: lanes.any_lane(search.pending), try_once, first)
+    search = lax.while_loop(lambda search: lanes.any_lane(search.pending), try_once, first)
+    return search, *search.step(plain, full_length, context.state.keeping)
 
 
 def _should_correct(search: Search, trial: Trial, acceptance: Acceptance) -> Array:

@@ -82,9 +82,7 @@ def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) 
     )
     radius = jnp.where(collapsed, 1, jnp.minimum(radius, model.precision.huge))
 
-    tangent = composite.tangent
-    y = point.y + tangent.first_dy + composite.length * (tangent.dy - tangent.first_dy)
-    dz = multiplier_step(point, model.box.paired, tangent.step, mu)
+    y, dz = _multipliers(context, projector, composite, gradient, mu)
     new_point, dual_length = accept(context, trial, y, dz, mu, tau)
     kind = lanes.first_code([(taken, StepKind.TRUST_REGION)], lanes.codes(mu, StepKind.REJECTED))
     report = LastStep(kind, composite.length * taken, dual_length * taken, jnp.zeros_like(mu))
@@ -99,6 +97,30 @@ def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) 
         report,
         lanes.flags(mu, False),
     )
+
+
+def _multipliers(
+    context: Context, projector: System, composite: Composite, gradient: Array, mu: Array
+) -> tuple[Array, Array]:
+    """The new y, and dz.
+
+    They are the least-squares multipliers, in the slack-scaled norm, of the gradient predicted at the new point.
+    A step to the model's own minimum has Newton's, which converge faster.
+    """
+    model, point, tangent = context.model, context.point, composite.tangent
+    step = composite.step
+    predicted = gradient + barrier_hessian_times(context, step) - context.sigma * step
+    misfit, dy = projector.solve(
+        predicted - row_force(model, context.local, point.y), jnp.zeros_like(point.y)
+    )
+    z = (mu + signed(misfit) / point.gap) / point.gap
+    z = jnp.where(z > 0, z, jnp.minimum(mu / point.gap, point.z))
+    fitted = point.y - dy, jnp.where(model.box.paired, jnp.maximum(z, 0.02 * point.z) - point.z, 0)
+    newton = (
+        point.y + composite.length * tangent.dy,
+        multiplier_step(point, model.box.paired, tangent.step, mu),
+    )
+    return lanes.select(tangent.inside, newton, fitted)
 
 
 def _composite(
