@@ -1,12 +1,11 @@
 """Ipopt, Fatrop and CasADi's SQP on a family, through CasADi so that Python is out of their loops."""
 
-import time
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
-from benchmarks import families
+from benchmarks import families, timing
 from benchmarks.families import Algebra, Family
 
 SYMBOLIC = Algebra(casadi.sin, casadi.cos, casadi.sum1, casadi.cumsum, casadi.vertcat)
@@ -23,7 +22,7 @@ SETTINGS = {
 
 
 class Outcome(NamedTuple):
-    seconds: float
+    seconds_each: float
     solved: np.ndarray
     objective: np.ndarray
 
@@ -59,7 +58,8 @@ def _unicycle_by_stages() -> tuple[dict[str, Any], dict[str, Any], list[bool]]:
     return problem, dict(x0=0, lbx=-np.array(limits), ubx=np.array(limits)), equality
 
 
-def run(peer: str, family: Family, parameters: np.ndarray) -> Outcome:
+def run(peer: str, family: Family, parameters: np.ndarray, timed: int | None = None) -> Outcome:
+    """Solve every member, and time the first `timed`."""
     staged = peer == "fatrop" and family is families.unicycle
     problem, inputs, equality = _unicycle_by_stages() if staged else _statement(family, parameters.shape[1])
     settings = dict(SETTINGS[peer], print_time=False, show_eval_warnings=False, calc_lam_p=False)
@@ -68,8 +68,12 @@ def run(peer: str, family: Family, parameters: np.ndarray) -> Outcome:
     solver = casadi.nlpsol("solver", peer, problem, settings)
     inputs.update(lbg=0, ubg=np.where(equality, 0, np.inf))
     # A mapped solver reports no status for each member, so an untimed round collects them.
-    solved = np.array([solver(p=p, **inputs) and solver.stats()["success"] for p in parameters])
-    mapped = solver.map(len(parameters))
-    start = time.perf_counter()
-    objective = mapped(p=parameters.T, **inputs)["f"]
-    return Outcome(time.perf_counter() - start, solved, np.array(objective).ravel())
+    answers = [(float(solver(p=p, **inputs)["f"]), solver.stats()["success"]) for p in parameters]
+    objective, solved = map(np.array, zip(*answers))
+    sample = parameters[:timed]
+    mapped = solver.map(len(sample))
+    seconds = min(
+        timing.seconds(lambda: mapped(p=sample.T, **inputs) and None)
+        for _ in range(1 + 2 * (peer == "ipopt"))
+    )
+    return Outcome(seconds / len(sample), solved, objective)

@@ -23,7 +23,7 @@ PROBLEM = hs71.problem()
 def _ipopt_seconds() -> float:
     from benchmarks import peers
 
-    return peers.run("ipopt", hs71, hs71.parameters(200)).seconds / 200
+    return peers.run("ipopt", hs71, hs71.parameters(200)).seconds_each
 
 
 def _batch(p: jax.Array, devices: list | None = None) -> jaxipm.Solution:

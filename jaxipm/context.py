@@ -23,6 +23,13 @@ class Context:
     errors: Errors
     backend: Backend
 
+    def with_state(self, **changes: Any) -> "Context":
+        return dataclasses.replace(self, state=self.state._replace(**changes))
+
+    @property
+    def acceptable_tol(self) -> Array:
+        return jnp.maximum(self.model.precision.acceptable_tol, self.model.job.tol)
+
     @property
     def point(self) -> Point:
         return self.state.point

@@ -32,12 +32,18 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     gradient_size = lanes.norm_inf(local.gradient / scales.x_unit)
     terms = jnp.abs(local.gradient) + local.jacobian.map(jnp.abs).transposed_times(jnp.abs(point.y))
     dual_unit = jnp.maximum(jnp.minimum(gradient_scale, 1), jnp.minimum(terms, gradient_size * scales.x_unit))
+    # Far out, as on the way down −log x, a slope below tol can still be worth much of the objective.
+    size, worth = (
+        jnp.abs(point.v[:n]),
+        jnp.maximum(jnp.abs(point.objective), 1) * 0.1 / jnp.sqrt(model.job.tol),
+    )
+    dual_unit = jnp.where(size * model.job.tol > 0.1, jnp.minimum(dual_unit, worth / size), dual_unit)
     dual = jnp.abs(local.dual[:n])
     dual_noise = terms if hessian_diagonal is None else terms + jnp.abs(hessian_diagonal * point.v[:n])
     dual_noise = jnp.minimum(4 * model.precision.eps * dual_noise, most_noise * dual_unit)
 
     ineq = point.rows[first:]
-    violation = jnp.concatenate([jnp.abs(point.rows[:first]), model.slack_box.violation(ineq)])
+    violation = model.violation(point.rows)
     row_unit = jnp.minimum(scales.rows, 1)
     row_noise = jnp.minimum(local.row_noise, most_noise * row_unit)
 

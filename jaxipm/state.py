@@ -38,6 +38,9 @@ class Restoration(NamedTuple):
     goal: Array
     """The violation to reach before going back."""
     saved_mu: Array
+    origin: Any
+    """A bundle of the first point, for a second attempt."""
+    retried: Array
     creeping: Array
     """Iterations in a row that barely lowered the violation."""
 

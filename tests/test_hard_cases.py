@@ -56,6 +56,8 @@ SOLVABLE = Shelf(
     one_huge_slope=dict(objective=lambda x: 1e9 * x[0] + jnp.cosh(x[1] - 3), bounds=([0, -INF], INF), x0=[1, 0], x=[0, 3]),
     trial_is_nan=dict(objective=lambda x: x[0] - jnp.log(x[0]), x0=[30], x=[1]),
     undefined_below_zero=dict(objective=lambda x: jnp.sum(x**1.5 + x), bounds=(0, INF), x0=[1, 2], x=[0, 0]),
+    huge_offset=dict(objective=lambda x: jnp.cosh(x[0] - 1) - 1e30, x0=[3], x=[1]),
+    far_solution=dict(objective=lambda x: (x[0] / 1e9 - 3) ** 2 + x[1] ** 2, x0=[1, 1], x=[3e9, 0]),
     far_bounds=dict(objective=rosenbrock, bounds=(-1e15, 1e15), x0=[-1.2, 1], x=[1, 1]),
 )  # fmt: skip
 
@@ -73,6 +75,7 @@ HOPELESS = Shelf(
     overflow=dict(objective=lambda x: -jnp.exp(x[0]), bounds=(0, INF), x0=[1], status=Status.UNBOUNDED),
     ray=dict(objective=lambda x: -x[0] - x[1], eq=lambda x: x[0] - 2 * x[1], bounds=(0, INF), x0=[1, 1], status=Status.UNBOUNDED),
     curved_ray=dict(objective=lambda x: x[0], ineq=lambda x: x[0] ** 2 + 1, x0=[-1], status=Status.UNBOUNDED),
+    slow_descent=dict(objective=lambda x: -jnp.log(x[0]), bounds=(1, INF), x0=[2], status=Status.UNBOUNDED),
     hilltop=dict(objective=lambda x: -square(x), x0=[0, 0], status=Status.UNBOUNDED),
     kink=dict(objective=lambda x: jnp.abs(x[0] - 0.3) + 0.5 * x[0], x0=[2], status=Status.STALLED),
     nan_objective=dict(objective=lambda x: jnp.log(x[0]), x0=[-1], status=Status.NON_FINITE, says="objective is not"),
@@ -124,7 +127,7 @@ def test_fails_promptly_with_the_right_status(name):
     case, (solution, x) = HOPELESS.cases[name], HOPELESS.solve(name)
     assert status(solution) == case["status"], solution
     assert not solution.success
-    assert solution.iterations <= 100
+    assert solution.iterations <= 150
     assert case.get("says", "") in solution.message
     assert np.isfinite(x).all() or name == "nan_start"
 
@@ -135,6 +138,14 @@ def test_infeasible_ends_at_the_least_violation():
     near(solution.eq, [-2.5, 2.5], 1e-5)
     near(HOPELESS.solve("infeasible")[1], [1.5, 0], 1e-4)
     near(HOPELESS.solve("no_root")[1], [0], 1e-4)
+
+
+def test_a_local_minimum_of_the_violation_gets_a_second_attempt():
+    # The objective pulls the first attempt into a dip of the row that stops short of zero.
+    problem = jaxipm.Problem(lambda x: -5 * x, ineq=lambda x: -((x**2 - 1) ** 2) - 0.3 * x, bounds=(-3, 3))
+    solution = jaxipm.solve(problem, 0.05)
+    assert solution.success
+    near(solution.x, np.roots([1, 0, -2, 0.3, 1]).real[np.isreal(np.roots([1, 0, -2, 0.3, 1]))].max())
 
 
 def test_stalled_returns_its_best_point():

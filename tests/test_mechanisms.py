@@ -1,7 +1,5 @@
 """The mechanisms of the papers, each on its own."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,7 +138,7 @@ def test_modified_cauchy_direction_keeps_the_linearised_inequalities():
         feasible = context_after(
             None, problem, np.array([1.0, 1.0, 0.5]), method="trust-region", feasible=True
         )
-        plain = dataclasses.replace(feasible, state=feasible.state._replace(keeping=None))
+        plain = feasible.with_state(keeping=None)
         metric = merit.slack_metric(feasible)
         projector = trust_region.diagonal_system(feasible, jnp.zeros(1), metric)
         return [

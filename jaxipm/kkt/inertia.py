@@ -60,3 +60,9 @@ def correct(matrix: Array, memory: Shift, typical: Array, wanted: Array) -> tupl
         return jax.tree.map(lambda old, new: lanes.put(old, new, lane, axis=0), carry, one)
 
     return lanes.for_each(wanted & ~factor.ok, retry, (factor, memory.floor))
+
+
+def remember(memory: Shift, used: Array, taken: Array, failed: Array, typical: Array) -> Shift:
+    """After a failed search, a larger δ_w turns the next direction towards steepest descent."""
+    floor = jnp.where(failed, jnp.maximum(1e3 * used, 1e-2 * typical), 0)
+    return Shift(jnp.where(taken & (used > 0), used, memory.last), floor)

@@ -74,6 +74,12 @@ class Model:
     def residual(self, v: Array, rows: Array) -> Array:
         return rows - self.on_rows(v[self.n :])
 
+    def violation(self, rows: Array) -> Array:
+        """By how much each row misses its limits."""
+        return jnp.concatenate(
+            [jnp.abs(rows[: self.eq_count]), self.slack_box.violation(rows[self.eq_count :])]
+        )
+
     def objective(self, x: Array) -> Array:
         return self.scales.objective * self._each(self.flat.objective, x)
 

@@ -49,7 +49,7 @@ def affine_point(context: Context, rule_name: str) -> tuple[Point, Array]:
 
     point = with_gaps(context.point, jnp.full_like(context.point.gap, PRELIMINARY_GAP))
     local = context.local._replace(residual=model.residual(point.v, point.rows))
-    context = dataclasses.replace(context, state=context.state._replace(point=point), local=local)
+    context = dataclasses.replace(context.with_state(point=point), local=local)
     wanted, zero = lanes.all_finite(local.dual), jnp.zeros_like(local.theta)
     newton = Newton.factor(context, context.state.shift, wanted)
     (dv, _), consistent = newton.system.solve_accurately(*newton.rhs(zero), wanted)

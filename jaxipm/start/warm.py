@@ -32,12 +32,7 @@ def choose_x(model: Model, warm: WarmStart, cold_x: Array) -> tuple[Array, Array
 
 
 def _merits(model: Model, x: Array) -> tuple[Array, Array]:
-    return model.objective(x), _violation(model, model.rows(x))
-
-
-def _violation(model: Model, rows: Array) -> Array:
-    first = model.eq_count
-    return jnp.maximum(lanes.norm_inf(rows[:first]), lanes.largest(model.slack_box.violation(rows[first:])))
+    return model.objective(x), lanes.largest(model.violation(model.rows(x)))
 
 
 def assess(model: Model, warm: WarmStart, x: Array, slopes: Slopes) -> tuple[Array, Array, Array]:
@@ -52,7 +47,7 @@ def assess(model: Model, warm: WarmStart, x: Array, slopes: Slopes) -> tuple[Arr
     gap = jnp.abs(model.box.gaps(jnp.concatenate([x, rows[first:]])))
     parts = [
         lanes.norm_inf(dual) / jnp.maximum(lanes.norm_inf(slopes.gradient), 1),
-        _violation(model, rows),
+        lanes.largest(model.violation(rows)),
         jnp.sqrt(lanes.largest(gap * z)),
     ]
     return y, z, jnp.max(jnp.stack(parts), 0)

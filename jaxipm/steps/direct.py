@@ -98,7 +98,6 @@ def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tup
         target = mu + jnp.where(used, course.corrector, 0)
     dz = jnp.where(escape.found, 0, newton.dz(direction.dv, target))
     # Rows that cannot all be met have no multipliers: dy is then only their residual over δ_c.
-
     y_length = jnp.minimum(length, longest_step(point.z, dz, course.tau))
     y = jnp.where(course.consistent, point.y + y_length * direction.dy, point.y)
     new_point, dual_length = accept(context, search.trial, y, dz, mu, course.tau)
@@ -112,17 +111,8 @@ def follow_course(course: Course, acceptance: Acceptance, demand: Demand) -> tup
         lanes.codes(mu, StepKind.DIRECT),
     )
     report = LastStep(kind, length * search.accepted, dual_length * search.accepted, factors.shift)
-    failed = demand.step & ~search.accepted
-    return Move(
-        new_point,
-        search.accepted,
-        failed,
-        course.consistent,
-        mu,
-        context.state.method,
-        report,
-        lanes.flags(mu, False),
-    ), search
+    taken, memory, no = search.accepted, context.state.method, lanes.flags(mu, False)
+    return Move(new_point, taken, demand.step & ~taken, course.consistent, mu, memory, report, no), search
 
 
 def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> Acceptance:

@@ -9,19 +9,23 @@ from jax import Array
 
 from jaxipm import lanes
 from jaxipm.barrier.monotone import RESTORATION_MU
+from jaxipm.bundle import Bundle
 from jaxipm.context import Context, Move
 from jaxipm.model.scaled import Model
-from jaxipm.state import Restoration, State
+from jaxipm.state import Point, Restoration, State
 from jaxipm.steps.slacks import tie_multipliers
 
-REQUIRED_REDUCTION = 0.2
+REQUIRED_REDUCTION, MOST_REDUCTION = 0.2, 1e-3
 CREEP_LENGTH = 1e-2
 CREEP_LIMIT = 8
 LARGEST_MULTIPLIER = 1e3
 
 
-def no_restoration(like: Array) -> Restoration:
-    return Restoration(lanes.flags(like, False), jnp.full_like(like, jnp.inf), like, lanes.codes(like, 0))
+def no_restoration(point: Point) -> Restoration:
+    no, like = lanes.flags(point.v, False), jnp.zeros_like(point.objective)
+    return Restoration(
+        no, jnp.full_like(like, jnp.inf), like, Bundle.of(point, like.dtype), no, lanes.codes(like, 0)
+    )
 
 
 def proximal_weight(context: Context) -> Array:
@@ -36,36 +40,40 @@ def stationarity(context: Context) -> Array:
     return jnp.maximum(lanes.norm_inf(local.dual), lanes.largest(point.gap * point.z) / local.theta)
 
 
-def switch_mode(context: Context, state: State, move: Move, stagnant: Array) -> State:
-    """Enter or leave restoration after a move, and give each lane the multipliers that its mode needs."""
-    model, before, point = context.model, state.restoration, state.point
-    residual = model.residual(point.v, point.rows)
-    theta = lanes.norm(residual)
-    # Rows that are inconsistent, or a point that has stopped moving, need less patience than short steps.
+def _creeping(context: Context, move: Move, theta: Array) -> Array:
+    """Count steps that barely lower the violation. Inconsistent rows, no movement at all, or multipliers
+    that explode count for more.
+    """
+    before = context.state.restoration
     hopeless = ~move.consistent | (context.state.monitor.idle > 0)
-    slow = ((move.taken & (move.report.primal_length < CREEP_LENGTH)) | hopeless) & (
-        theta > 0.9 * context.local.theta
-    )
-    creeping = jnp.where(slow & ~before.active, before.creeping + jnp.where(hopeless, CREEP_LIMIT // 2, 1), 0)
-    creeping = jnp.where(move.tentative, before.creeping, creeping)
-    settled = _settled_violation(model, context.local.row_noise)
-    entering = (
-        ~before.active
-        & ~move.tentative
-        & (move.failed | stagnant | (creeping >= CREEP_LIMIT))
-        & (theta > settled)
-    )
-    leaving = before.active & (theta <= jnp.maximum(before.goal, settled))
+    multipliers = lanes.norm_inf(move.point.y) / jnp.maximum(lanes.norm_inf(context.local.gradient), 1)
+    hopeless |= (multipliers > LARGEST_MULTIPLIER) & (move.report.primal_length < 10 * CREEP_LENGTH)
+    short = hopeless | (move.taken & (move.report.primal_length < CREEP_LENGTH))
+    slow = short & (theta > 0.9 * context.local.theta) & ~before.active
+    count = jnp.where(slow, before.creeping + jnp.where(hopeless, CREEP_LIMIT // 2, 1), 0)
+    return jnp.where(move.tentative, before.creeping, count)
+
+
+def switch_mode(context: Context, state: State, move: Move, stagnant: Array, retry: Array) -> State:
+    """Enter or leave restoration after a move, and give each lane the multipliers that its mode needs.
+
+    The `retry` lanes enter it from their first point.
+    """
+    model, before = context.model, state.restoration
+    point = lanes.select(retry, before.origin.open(), state.point)
+    residual = model.residual(point.v, point.rows)
+    theta, settled = lanes.norm(residual), _settled_violation(model, context.local.row_noise)
+    creeping = _creeping(context, move, theta)
+    in_trouble = (move.failed | stagnant | (creeping >= CREEP_LIMIT)) & ~move.tentative
+    entering = (retry | (~before.active & in_trouble)) & (theta > settled)
+    leaving = before.active & ~entering & (theta <= jnp.maximum(before.goal, settled))
     entering, leaving = lanes.once(jnp.stack([entering, leaving]))
     active = entering | (before.active & ~leaving)
 
     # Each visit must beat the last, so the visits end in a feasible point or a minimiser of the violation.
-    goal = jnp.where(
-        entering,
-        jnp.maximum(REQUIRED_REDUCTION * jnp.minimum(theta, before.goal), 1e-3 * theta),
-        before.goal,
-    )
-    saved_mu = jnp.where(entering, state.barrier.mu, before.saved_mu)
+    goal = jnp.maximum(REQUIRED_REDUCTION * jnp.minimum(theta, before.goal), MOST_REDUCTION * theta)
+    goal = jnp.where(entering, jnp.where(retry, MOST_REDUCTION * theta, goal), before.goal)
+    saved_mu = jnp.where(entering & ~retry, state.barrier.mu, before.saved_mu)
     mu = jnp.where(entering, RESTORATION_MU * theta, jnp.where(leaving, saved_mu, state.barrier.mu))
     fresh_z = jnp.minimum(mu / point.gap, jnp.where(entering, 1, LARGEST_MULTIPLIER).astype(mu.dtype))
     z = jnp.where((entering | leaving) & model.box.paired, fresh_z, point.z)
@@ -73,7 +81,7 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array) -> 
     return state._replace(
         point=point._replace(y=jnp.where(active, -residual / theta, point.y)),
         barrier=state.barrier._replace(mu=mu, free=state.barrier.free & ~entering),
-        restoration=Restoration(active, goal, saved_mu, creeping),
+        restoration=Restoration(active, goal, saved_mu, before.origin, before.retried | retry, creeping),
     )
 
 

@@ -1,0 +1,1 @@
+"""When a lane ends, with which status, and which point it returns."""
