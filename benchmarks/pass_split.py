@@ -19,7 +19,7 @@ import numpy as np
 import jaxipm
 from benchmarks import timing
 from benchmarks.families import FAMILIES
-from jaxipm.compiling import quick_options
+from jaxipm.compiling import accepted_hints
 
 PARTS = {
     "derivatives and values": r"families\.py|model/(scaled|flat|trees|derivatives|sparsity)\.py",
@@ -59,7 +59,7 @@ def split(name: str) -> None:
     family = FAMILIES[name]
     problem, p = family.problem(), jax.device_put(family.parameters())
     lowered = jax.jit(lambda p: jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))).lower(p)
-    program = lowered.compile(quick_options())
+    program = lowered.compile(accepted_hints())
     elapsed, parts = timing.best_seconds(lambda: program(p)), _part_of_each_kernel(program.as_text())
     durations, launches = collections.Counter(), collections.Counter()
     with tempfile.TemporaryDirectory() as folder:

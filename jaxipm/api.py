@@ -27,6 +27,9 @@ from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Solution
 
 
+_DEFAULTS = Options().split()
+
+
 class _Call(NamedTuple):
     """The part of a call that can change without a new compilation."""
 
@@ -95,7 +98,7 @@ def _read(
         raise TypeError(
             f"warm_start must be an earlier Solution, not a {type(warm_start).__name__}. Pass a guess as x0."
         )
-    settings, numbers = parse_options(options).split()
+    settings, numbers = parse_options(options).split() if options else _DEFAULTS
     if numbers["feasible"] is not None:
         numbers["feasible"] = as_arrays(numbers["feasible"], "feasible")
     args = tuple(as_arrays(arg, f"args[{i}]") for i, arg in enumerate(args))

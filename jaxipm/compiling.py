@@ -1,4 +1,7 @@
-"""`jax.jit`, with a quicker code generator where the installed XLA has one."""
+"""`jax.jit`, with hints for XLA's CPU compiler where the installed version takes them.
+
+No result depends on the hints, and one that the compiler does not know is dropped.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,37 +12,44 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxipm import lanes
 
-QUICK_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-"""Halves the first call on a CPU with JAX 0.10. Nothing else depends on it, and later versions do not have it."""
+CPU_HINTS: dict[str, Any] = {
+    # JAX 0.10's older code generator halves the first call.
+    "xla_cpu_use_fusion_emitters": False,
+    # The kernels are too small to be worth handing to other threads.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
-    """`QUICK_COMPILE` if the compiler takes it, and otherwise nothing."""
-    if not lanes.on_cpu():
-        return {}
-    try:
-        jax.jit(lambda: 0).lower().compile(QUICK_COMPILE)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return QUICK_COMPILE
+def accepted_hints() -> dict[str, Any]:
+    def accepted(name: str) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile({name: CPU_HINTS[name]})
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    return {name: value for name, value in CPU_HINTS.items() if lanes.on_cpu() and accepted(name)}
 
 
-def _outside_transformations() -> bool:
-    current = get_opaque_trace_state()
+@functools.cache
+def _top_level() -> Any:
     with jax.core.eval_context():
-        return bool(current == get_opaque_trace_state())
+        return get_opaque_trace_state()
 
 
 def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        usual = jax.jit(function, static_argnames=static_argnames)
-        quick = jax.jit(function, static_argnames=static_argnames, compiler_options=QUICK_COMPILE)
+        nested = jax.jit(function, static_argnames=static_argnames)
+
+        @functools.cache
+        def outermost() -> Callable[..., Any]:
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=accepted_hints())
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             # Only the outermost jit may set compiler options.
-            return (quick if _outside_transformations() and quick_options() else usual)(*args)
+            return (outermost() if get_opaque_trace_state() == _top_level() else nested)(*args)
 
         return call
 

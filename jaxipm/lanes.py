@@ -42,7 +42,7 @@ def _reduce(
 ) -> Array:
     """Reduce all axes but the last `kept_axes`."""
     start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
-    if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED:
+    if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED or values.shape[-1] == 1:
         combine = lax.add if combine is _add else lax.max if combine is _larger else combine
     return lax.reduce(values, start, combine, axes)
 

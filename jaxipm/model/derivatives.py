@@ -10,6 +10,9 @@ from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import has_custom_vjp
 
 
+FEW_VARIABLES = 8
+
+
 def first_order(flat: FlatProblem, x: Array, parameters: Parameters) -> tuple[Array, Array]:
     """∇f and the Jacobian of the rows."""
     gradient, colouring = jax.grad(flat.objective)(x, parameters), flat.colouring
@@ -35,10 +38,15 @@ def second_order(
     colouring = flat.colouring
     seeds = jnp.eye(len(x), dtype=x.dtype) if colouring is None else colouring.seeds
     force, (gradient, jacobian, hessian) = jax.vmap(along, out_axes=(None, 0))(seeds)
-    if colouring is None:
-        return gradient, jacobian.T, force, hessian
-    jacobian, hessian = (
-        colouring.expand(jacobian, colouring.jacobian),
-        colouring.expand(hessian, colouring.hessian),
-    )
-    return jax.grad(flat.objective)(x, parameters), jacobian, force, hessian
+    if colouring is not None:
+        jacobian, hessian = (
+            colouring.expand(jacobian, colouring.jacobian),
+            colouring.expand(hessian, colouring.hessian),
+        )
+        return jax.grad(flat.objective)(x, parameters), jacobian, force, hessian
+    # The forward slopes come with the Hessian, but reverse mode is cheaper still for a few long rows.
+    if len(x) > FEW_VARIABLES:
+        gradient = jax.grad(flat.objective)(x, parameters)
+        if 4 * flat.row_count <= len(x):
+            return gradient, jax.jacrev(flat.rows)(x, parameters), force, hessian
+    return gradient, jacobian.T, force, hessian

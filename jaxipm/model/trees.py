@@ -24,7 +24,7 @@ def _is_number_list(node: Any) -> bool:
 
 def as_arrays(tree: Any, name: str) -> Any:
     """Read each list of plain numbers as one array, and refuse leaves that are not numeric."""
-    if isinstance(tree, jax.Array):
+    if isinstance(tree, jax.Array) or (type(tree) is np.ndarray and tree.dtype.kind == "f"):
         return tree
 
     def read(path: Any, leaf: Any) -> Any:
