@@ -41,9 +41,7 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
                 x0[:n] += 10 * np.maximum(np.abs(x0[:n]), 1) * np.random.default_rng(0).standard_normal(n)
             solution = jax.device_get(jaxipm.solve(problem, x0, **options))
     except Exception as error:
-        return dict(
-            name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0
-        )
+        return dict(name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0)
     if not pad:
         jax.clear_caches()
     x = np.asarray(solution.x, float)[:n]
@@ -93,9 +91,7 @@ def report(outcomes: Outcomes) -> None:
     theirs = {name for name in outcomes if ROWS[name]["ipopt_verified"] == "1"}
     print(f"verified: {len(ours)} of {len(outcomes)} (Ipopt: {len(theirs)})")
     if both := ours & theirs:
-        counts = np.array(
-            [(outcomes[name]["iterations"], int(ROWS[name]["ipopt_iterations"])) for name in both]
-        )
+        counts = np.array([(outcomes[name]["iterations"], int(ROWS[name]["ipopt_iterations"])) for name in both])
         print(f"iterations on the {len(both)} that both verify, ours and Ipopt's:", end=" ")
         print(f"median {np.median(counts, 0)}, mean {counts.mean(0).round(1)}")
     print("statuses:", dict(collections.Counter(outcome["status"] for outcome in outcomes.values())))

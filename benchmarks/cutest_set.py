@@ -98,9 +98,7 @@ def verify(functions: Compiled, x: np.ndarray) -> bool:
         return False
     if max(np.abs(values[1:first]).max(initial=0), -gaps.min(initial=0)) > VERIFY_TOL:
         return False
-    matrix = np.block(
-        [[jacobian[1:first].T, normals.T], [np.zeros((len(gaps), first - 1)), np.diag(np.abs(gaps))]]
-    )
+    matrix = np.block([[jacobian[1:first].T, normals.T], [np.zeros((len(gaps), first - 1)), np.diag(np.abs(gaps))]])
     error = target = np.concatenate([jacobian[0], np.zeros(len(gaps))])
     if matrix.shape[1]:
         matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)

@@ -53,10 +53,7 @@ def ours(n: int, hessian: str) -> dict[str, float]:
     seconds = time.perf_counter() - start
     status = jaxipm.Status(int(solution.status)).name
     return dict(
-        status=status,
-        iterations=int(solution.iterations),
-        seconds=seconds,
-        objective=float(solution.objective),
+        status=status, iterations=int(solution.iterations), seconds=seconds, objective=float(solution.objective)
     )
 
 
@@ -71,22 +68,15 @@ def ipopt(n: int) -> dict[str, float]:
     result = solver(x0=0, lbx=-0.8, ubx=0.8, lbg=0, ubg=[0] * ROWS + [np.inf] * ROWS)
     seconds, stats = time.perf_counter() - start, solver.stats()
     return dict(
-        status=stats["return_status"],
-        iterations=stats["iter_count"],
-        seconds=seconds,
-        objective=float(result["f"]),
+        status=stats["return_status"], iterations=stats["iter_count"], seconds=seconds, objective=float(result["f"])
     )
 
 
 def main() -> None:
-    timing.print_header(
-        "mode", "n", "status", "objective", "iterations", "seconds", "ms an iteration", "peak GiB"
-    )
+    timing.print_header("mode", "n", "status", "objective", "iterations", "seconds", "ms an iteration", "peak GiB")
     for mode in ("lbfgs", "hvp", "ipopt"):
         for n in SIZES:
-            run = json.loads(
-                subprocess.check_output([sys.executable, "-m", "benchmarks.large", mode, str(n)])
-            )
+            run = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.large", mode, str(n)]))
             cells = run["status"], f"{run['objective']:.4f}", run["iterations"], run["seconds"]
             timing.print_row(mode, f"{n:,}", *cells, 1e3 * run["seconds"] / run["iterations"], run["peak"])
 

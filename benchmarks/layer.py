@@ -44,15 +44,11 @@ def qp_layer() -> None:
     import qpax
 
     data, x, gradient = _planted_qps()
-    problem = jaxipm.Problem(
-        lambda x, q, Q, G, h: x @ Q @ x / 2 + q @ x, ineq=lambda x, q, Q, G, h: h - G @ x
-    )
+    problem = jaxipm.Problem(lambda x, q, Q, G, h: x @ Q @ x / 2 + q @ x, ineq=lambda x, q, Q, G, h: h - G @ x)
     no_rows = jnp.zeros((0, QP_VARIABLES)), jnp.zeros(0)
     layers = {
         "jaxipm": lambda q, Q, G, h: jaxipm.solve(problem, jnp.zeros(QP_VARIABLES), q, Q, G, h).x,
-        "qpax": lambda q, Q, G, h: qpax.solve_qp_primal(
-            Q, q, *no_rows, G, h, solver_tol=1e-8, target_kappa=1e-8
-        ),
+        "qpax": lambda q, Q, G, h: qpax.solve_qp_primal(Q, q, *no_rows, G, h, solver_tol=1e-8, target_kappa=1e-8),
     }
     timing.print_header("QP layer", "solve, µs", "with gradient, µs", "error in x", "error in the gradient")
     data = jax.device_put(data)
@@ -78,9 +74,7 @@ def warm_starts() -> None:
         ("unrelated", before[::-1]),
     ]:
         cold, warm = solve(after), solve(after, earlier)
-        timing.print_row(
-            label, *(float(np.median(s.iterations)) for s in (cold, warm)), f"{warm.success.mean():.1%}"
-        )
+        timing.print_row(label, *(float(np.median(s.iterations)) for s in (cold, warm)), f"{warm.success.mean():.1%}")
 
 
 if __name__ == "__main__":

@@ -27,9 +27,7 @@ def _on_host(order: int, block: str, _: Any, output: Any, x: Any, weights: Any =
     point = np.array(np.asarray(x).reshape(-1)[:n], float)
     if _current.get(order, (None,))[0] != point.tobytes():
         _current[order] = point.tobytes(), np.asarray(functions.derivatives[order](point))
-    values = _current[order][1][
-        {"objective": slice(1), "eq": slice(1, first), "ineq": slice(first, None)}[block]
-    ]
+    values = _current[order][1][{"objective": slice(1), "eq": slice(1, first), "ineq": slice(first, None)}[block]]
     if weights is not None:
         values = np.tensordot(np.asarray(weights).reshape(-1)[: len(values)], values, 1)
     output[...] = 0

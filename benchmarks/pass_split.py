@@ -35,9 +35,7 @@ def _table(program: str, heading: str) -> dict[int, str]:
 
 
 def _part_of_each_kernel(program: str) -> dict[str, str]:
-    files, locations, frames = (
-        _table(program, name) for name in ("FileNames", "FileLocations", "StackFrames")
-    )
+    files, locations, frames = (_table(program, name) for name in ("FileNames", "FileLocations", "StackFrames"))
 
     def part(frame: int) -> str:
         while frame in frames:
@@ -50,9 +48,7 @@ def _part_of_each_kernel(program: str) -> dict[str, str]:
 
     lines = re.findall(r"%([\w.\-]+) = (.*)", program)
     frame_ids = {name: re.search(r"stack_frame_id=(\d+)", line) for name, line in lines}
-    return {
-        k: part(int(v[1]) if v else 0) for k, v in frame_ids.items() if not re.match("while|cond|call", k)
-    }
+    return {k: part(int(v[1]) if v else 0) for k, v in frame_ids.items() if not re.match("while|cond|call", k)}
 
 
 def split(name: str) -> None:
@@ -78,9 +74,7 @@ def split(name: str) -> None:
     passes = collections.Counter(launches.values()).most_common(1)[0][0]
     lanes = int(collections.Counter(re.findall(r"pred\[(\d+)\]", program.as_text())).most_common(1)[0][0])
     cells = (f"{shares[part]:.0%}" for part in PARTS)
-    timing.print_row(
-        name, lanes, 1e6 * elapsed / (passes * lanes), *cells, f"{1 - useful / (passes * lanes):.1%}"
-    )
+    timing.print_row(name, lanes, 1e6 * elapsed / (passes * lanes), *cells, f"{1 - useful / (passes * lanes):.1%}")
 
 
 if __name__ == "__main__":

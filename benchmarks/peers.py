@@ -73,7 +73,6 @@ def run(peer: str, family: Family, parameters: np.ndarray, timed: int | None = N
     sample = parameters[:timed]
     mapped = solver.map(len(sample))
     seconds = min(
-        timing.seconds(lambda: mapped(p=sample.T, **inputs) and None)
-        for _ in range(1 + 2 * (peer == "ipopt"))
+        timing.seconds(lambda: mapped(p=sample.T, **inputs) and None) for _ in range(1 + 2 * (peer == "ipopt"))
     )
     return Outcome(seconds / len(sample), solved, objective)

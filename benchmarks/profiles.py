@@ -26,8 +26,7 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
     "far starts": {name: dict(options, far=True) for name, options in STARTS.items()},
     "feasible mode": {"off": {}, "on": dict(feasible=True)},
     "Hessians at tol 1e-6": {
-        mode: dict(hessian=mode, tol=1e-6)
-        for mode in ("exact", "bfgs", "sr1", "lbfgs", "hvp", "finite-difference")
+        mode: dict(hessian=mode, tol=1e-6) for mode in ("exact", "bfgs", "sr1", "lbfgs", "hvp", "finite-difference")
     },
 }
 
@@ -37,9 +36,7 @@ def _sweep(setting: tuple[tuple[str, Any], ...], fresh: bool) -> np.ndarray:
     options = dict(setting)
     far = options.pop("far", False)
     outcomes = cutest.run(HS, options, pad=True, far=far, fresh=fresh, workers=1).values()
-    return np.array(
-        [(o["iterations"] if o["verified"] else np.inf, o["success"] > o["verified"]) for o in outcomes]
-    ).T
+    return np.array([(o["iterations"] if o["verified"] else np.inf, o["success"] > o["verified"]) for o in outcomes]).T
 
 
 def draw(results: dict[str, dict[str, np.ndarray]]) -> None:
@@ -68,22 +65,15 @@ def main() -> None:
     parser.add_argument("--fresh", action="store_true")
     given = parser.parse_args()
     groups = {name: GROUPS[name] for name in given.groups.split(",")}
-    settings = dict.fromkeys(
-        tuple(options.items()) for group in groups.values() for options in group.values()
-    )
+    settings = dict.fromkeys(tuple(options.items()) for group in groups.values() for options in group.values())
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         swept = dict(zip(settings, pool.map(lambda setting: _sweep(setting, given.fresh), settings)))
     results = {name: {k: swept[tuple(v.items())] for k, v in group.items()} for name, group in groups.items()}
-    timing.print_header(
-        "group", "setting", "verified", "false successes", "median iterations", "geometric mean"
-    )
+    timing.print_header("group", "setting", "verified", "false successes", "median iterations", "geometric mean")
     for name, runs in results.items():
         shared = np.isfinite([run[0] for run in runs.values()]).all(0)
         for label, (counts, false) in runs.items():
-            typical = (
-                float(np.median(counts[shared])),
-                float(np.exp(np.log(np.maximum(counts[shared], 1)).mean())),
-            )
+            typical = (float(np.median(counts[shared])), float(np.exp(np.log(np.maximum(counts[shared], 1)).mean())))
             timing.print_row(name, label, np.isfinite(counts).sum(), int(false.sum()), *typical)
     if groups == GROUPS:
         draw(results)

@@ -34,15 +34,8 @@ def latency() -> None:
     timing.use_cores(1)
     members = hs71.parameters(200)
     first = timing.seconds(lambda: jaxipm.solve(PROBLEM, hs71.x0, members[0]))
-    each = (
-        timing.best_seconds(
-            lambda: [jaxipm.solve(PROBLEM, hs71.x0, p).x.block_until_ready() for p in members]
-        )
-        / 200
-    )
-    print(
-        f"one solve: first call {first:.1f} s, then {1e6 * each:.0f} µs, {_ipopt_seconds() / each:.1f}x Ipopt"
-    )
+    each = timing.best_seconds(lambda: [jaxipm.solve(PROBLEM, hs71.x0, p).x.block_until_ready() for p in members]) / 200
+    print(f"one solve: first call {first:.1f} s, then {1e6 * each:.0f} µs, {_ipopt_seconds() / each:.1f}x Ipopt")
 
 
 def sizes() -> None:
@@ -51,9 +44,7 @@ def sizes() -> None:
     rates = []
     for size in SIZES:
         p = jax.device_put(hs71.parameters(size))
-        rates.append(
-            size / timing.best_seconds(lambda p=p: _batch(p), repeats=int(np.clip(200_000 // size, 1, 20)))
-        )
+        rates.append(size / timing.best_seconds(lambda p=p: _batch(p), repeats=int(np.clip(200_000 // size, 1, 20))))
         timing.print_row(f"{size:,}", 1e6 / rates[-1], timing.peak_gib())
 
     import matplotlib.pyplot as plt
@@ -74,9 +65,7 @@ def _on_devices(count: int) -> None:
 
 
 def devices() -> None:
-    one, two = (
-        float(subprocess.check_output([sys.executable, "-m", __spec__.name, "--on", count])) for count in "12"
-    )
+    one, two = (float(subprocess.check_output([sys.executable, "-m", __spec__.name, "--on", count])) for count in "12")
     print(f"100,000 members: one device and core {one:.2f} s, two {two:.2f} s, {one / two:.2f}x")
 
 

@@ -72,9 +72,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", not given.float32)
     print(timing.describe_setup() + "; times are µs a solved problem\n")
     names = ["family", "jaxipm", "Ipopt", "ratio", "solved, ours / Ipopt", "as good"]
-    names += (
-        ["mean iterations", "first call, s"] + ["vmap"] * given.vmap + ["Fatrop", "SQP"] * given.all_peers
-    )
+    names += ["mean iterations", "first call, s"] + ["vmap"] * given.vmap + ["Fatrop", "SQP"] * given.all_peers
     timing.print_header(*names)
     for name in given.families.split(","):
         measure(name, given)

@@ -38,16 +38,12 @@ def alternately(*calls: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 
 def peak_gib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-        30 if platform.system() == "Darwin" else 20
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if platform.system() == "Darwin" else 20)
 
 
 def describe_setup() -> str:
     device = jax.devices()[0]
-    return (
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {device.platform} ({device.device_kind})"
-    )
+    return f"Python {platform.python_version()}, JAX {jax.__version__}, {device.platform} ({device.device_kind})"
 
 
 def _cell(value: Any) -> str:

@@ -25,7 +25,5 @@ problem = jaxipm.Problem(lambda x, target: jnp.sum((x - target) ** 2), ineq=lamb
 solutions = jaxipm.solve_batch(problem, np.zeros(2, np.float32), targets, in_axes=(None, 0))
 
 error = jnp.max(jnp.abs(solutions.x - targets / 2))
-print(
-    f"host {host}: {int(solutions.success.sum())} of {len(targets)} solved, largest error {float(error):.1e}"
-)
+print(f"host {host}: {int(solutions.success.sum())} of {len(targets)} solved, largest error {float(error):.1e}")
 jax.distributed.shutdown()

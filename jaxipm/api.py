@@ -26,7 +26,6 @@ from jaxipm.problem import Problem
 from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Solution
 
-
 _DEFAULTS = Options().split()
 
 
@@ -38,9 +37,7 @@ class _Call(NamedTuple):
     numbers: dict[str, Any]
 
 
-def solve(
-    problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = None, **options: Any
-) -> Solution:
+def solve(problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = None, **options: Any) -> Solution:
     """Find a local minimum of `problem` from the start `x0`.
 
     The call compiles by itself, and works under `jit`, `vmap`, `scan` and `grad`. Numerical failure is reported
@@ -120,19 +117,12 @@ def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
 @compiled("options")
 def _solve_one(call: _Call, options: Options) -> Solution:
     shared = jax.tree.map(lambda _: False, call.inputs)
-    return jax.tree.map(
-        lambda leaf: leaf[0], _solve_members(options, shared, None, jnp.zeros(1, jnp.int32), call)
-    )
+    return jax.tree.map(lambda leaf: leaf[0], _solve_members(options, shared, None, jnp.zeros(1, jnp.int32), call))
 
 
 @compiled("options", "axes", "size", "placement", "progress")
 def _solve_many(
-    call: _Call,
-    options: Options,
-    axes: tuple[int | None, ...],
-    size: int,
-    placement: Placement | None,
-    progress: bool,
+    call: _Call, options: Options, axes: tuple[int | None, ...], size: int, placement: Placement | None, progress: bool
 ) -> Solution:
     leaves, structure = jax.tree.flatten(call.inputs)
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]

@@ -35,14 +35,10 @@ def solver(plan: Plan, batched: Job, progress: Progress | None = None) -> Callab
                 return leaf
             leaf = leaf if has_outer else leaf[None]
             leaf = leaf if has_inner else leaf[:, None]
-            return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(
-                outer * inner, *leaf.shape[2:]
-            )
+            return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
 
         merged = jax.tree.map(merge, jobs, mapped[0], batched)
-        merged = merged._replace(
-            member=jnp.where(merged.member < 0, -1, jnp.arange(outer * inner, dtype=jnp.int32))
-        )
+        merged = merged._replace(member=jnp.where(merged.member < 0, -1, jnp.arange(outer * inner, dtype=jnp.int32)))
         results = solver(plan, jax.tree.map(lambda a, b: a or b, mapped[0], batched), progress)(merged)
         results = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)

@@ -43,9 +43,6 @@ def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
     """A CPU wants lanes that stay in its cache; an accelerator wants thousands."""
     most, budget = ACCELERATOR_LANES, ACCELERATOR_BYTES
     if lanes.on_cpu():
-        most, budget = (
-            CPU_TINY_LANES if flat.x.size + flat.row_count <= TINY_SIZE else CPU_LANES,
-            CPU_CACHE_BYTES,
-        )
+        most, budget = (CPU_TINY_LANES if flat.x.size + flat.row_count <= TINY_SIZE else CPU_LANES, CPU_CACHE_BYTES)
     fitting = max(1, int(min(budget, options.memory_limit)) // lane_bytes(flat, options))
     return max(1, min(most, 1 << (fitting.bit_length() - 1), batch_size))

@@ -50,9 +50,7 @@ class Context:
     @property
     def typical_curvature(self) -> Array:
         """Stands in for 1 where a constant has the units of W, on problems whose curvature is far smaller."""
-        slope = lanes.norm_inf(self.local.gradient) / jnp.maximum(
-            lanes.norm_inf(self.point.v[: self.model.n]), 1
-        )
+        slope = lanes.norm_inf(self.local.gradient) / jnp.maximum(lanes.norm_inf(self.point.v[: self.model.n]), 1)
         size = jnp.maximum(lanes.norm_inf(self.curvature.diagonal()), slope)
         return jnp.where(self.restoring | (size == 0), 1, jnp.clip(size, self.model.precision.tiny**0.5, 1))
 

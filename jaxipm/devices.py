@@ -36,9 +36,7 @@ def choose_placement(
         sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
         if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
             names = sharding.spec[axis] if axis is not None and axis < len(sharding.spec) else None
-            return Placement(
-                sharding.mesh, (names,) if isinstance(names, str) else names or sharding.mesh.axis_names
-            )
+            return Placement(sharding.mesh, (names,) if isinstance(names, str) else names or sharding.mesh.axis_names)
     if not context.empty:
         return Placement(context, context.axis_names)
     if size == 1 or jax.local_device_count() == 1 or any(_is_pinned(leaf) for leaf, _ in arrays):
@@ -56,12 +54,8 @@ def _over(devices: Sequence[Any]) -> Placement:
 
 def _checked(devices: Any) -> Sequence[Any]:
     is_list = isinstance(devices, (list, tuple, np.ndarray)) and len(devices) > 0
-    if not (
-        is_list and all(isinstance(d, jax.Device) for d in devices) and len(set(devices)) == len(devices)
-    ):
-        raise ValueError(
-            f"devices must be a list of distinct devices, such as jax.devices()[:2], not {devices!r}."
-        )
+    if not (is_list and all(isinstance(d, jax.Device) for d in devices) and len(set(devices)) == len(devices)):
+        raise ValueError(f"devices must be a list of distinct devices, such as jax.devices()[:2], not {devices!r}.")
     return devices
 
 
@@ -76,9 +70,7 @@ def move_to(placement: Placement, tree: Any) -> Any:
     return jax.tree.map(move, tree)
 
 
-def spread(
-    placement: Placement, run: Callable[[Array, Any], Any], size: int, operands: Any, batched: Any
-) -> Any:
+def spread(placement: Placement, run: Callable[[Array, Any], Any], size: int, operands: Any, batched: Any) -> Any:
     """`run(members, operands)` on each device's share. Padding repeats the last member under the label -1."""
     padding = -size % placement.parts
     split, whole = PartitionSpec(placement.axes), PartitionSpec()
@@ -98,9 +90,9 @@ def spread(
         operands = jax.tree.map(
             lambda a, spec: jax.sharding.reshard(a, NamedSharding(placement.mesh, spec)), operands, specs
         )
-    results = jax.shard_map(
-        run_share, mesh=placement.mesh, in_specs=(specs,), out_specs=split, check_vma=False
-    )(operands)
+    results = jax.shard_map(run_share, mesh=placement.mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
+        operands
+    )
     if padding and explicit:
         results = jax.sharding.reshard(results, NamedSharding(placement.mesh, whole))
     return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results

@@ -15,9 +15,7 @@ from jaxipm.sensitivity.rule import Anchor, attach_derivatives
 from jaxipm.status import Status
 
 
-def run_jobs(
-    plan: Plan, batched: Job, progress: batch.Progress | None, jobs: Job, smoothing: Array | None
-) -> Result:
+def run_jobs(plan: Plan, batched: Job, progress: batch.Progress | None, jobs: Job, smoothing: Array | None) -> Result:
     frozen, smoothing = lax.stop_gradient((jobs, smoothing))
     results = batch.solver(plan, batched, progress)(frozen)
     centred = results if smoothing is None else _central_path(plan, batched, frozen, results, smoothing)

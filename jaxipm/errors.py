@@ -33,10 +33,7 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     terms = jnp.abs(local.gradient) + local.jacobian.map(jnp.abs).transposed_times(jnp.abs(point.y))
     dual_unit = jnp.maximum(jnp.minimum(gradient_scale, 1), jnp.minimum(terms, gradient_size * scales.x_unit))
     # Far out, as on the way down −log x, a slope below tol can still be worth much of the objective.
-    size, worth = (
-        jnp.abs(point.v[:n]),
-        jnp.maximum(jnp.abs(point.objective), 1) * 0.1 / jnp.sqrt(model.job.tol),
-    )
+    size, worth = (jnp.abs(point.v[:n]), jnp.maximum(jnp.abs(point.objective), 1) * 0.1 / jnp.sqrt(model.job.tol))
     dual_unit = jnp.where(size * model.job.tol > 0.1, jnp.minimum(dual_unit, worth / size), dual_unit)
     dual = jnp.abs(local.dual[:n])
     dual_noise = terms if hessian_diagonal is None else terms + jnp.abs(hessian_diagonal * point.v[:n])
@@ -51,9 +48,7 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     gap_noise = jnp.concatenate([jnp.zeros_like(dual), row_noise[first:]])
     target = 0 if model.job.centre is None else model.job.centre * scales.objective * model.box.paired
     product = jnp.abs(gap * point.z - target)
-    pair_unit = jnp.maximum(
-        jnp.minimum(scales.objective, 1), jnp.minimum(point.z, lanes.norm_inf(local.gradient))
-    )
+    pair_unit = jnp.maximum(jnp.minimum(scales.objective, 1), jnp.minimum(point.z, lanes.norm_inf(local.gradient)))
 
     def worst(*parts: Array) -> Array:
         return jnp.max(jnp.stack([lanes.largest(part) for part in parts]), 0)

@@ -29,9 +29,7 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
     context = look_around(plan, model, state)
 
     verdict, monitor, result = judge(context, plan.hessian.exact)
-    context = context.with_state(
-        monitor=monitor, result=trace.record(plan.options, context, result, occupied)
-    )
+    context = context.with_state(monitor=monitor, result=trace.record(plan.options, context, result, occupied))
 
     barrier, new_barrier = supervise(context, plan.adaptive, plan.schedule)
     context = context.with_state(barrier=barrier)
@@ -70,12 +68,7 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
         monitor=progress.start_monitor(mu),
         last_step=trace.no_step(plan.options, mu),
         result=Result(
-            best.nothing_yet(point, model.n),
-            status,
-            count,
-            count,
-            count,
-            trace.blank_history(plan.options, x),
+            best.nothing_yet(point, model.n), status, count, count, count, trace.blank_history(plan.options, x)
         ),
     )
     if plan.start == "plain":
@@ -95,9 +88,7 @@ def _take(context: Context, move: Move) -> State:
         point=point,
         keeping=keeping,
         barrier=state.barrier._replace(mu=move.mu),
-        shift=inertia.remember(
-            state.shift, move.report.shift, move.taken, move.failed, context.typical_curvature
-        ),
+        shift=inertia.remember(state.shift, move.report.shift, move.taken, move.failed, context.typical_curvature),
         method=move.memory,
         last_step=state.last_step and move.report,
     )

@@ -37,9 +37,7 @@ def _larger(a: Array, b: Array) -> Array:
     return lax.select((a > b) | (a != a), a, b)
 
 
-def _reduce(
-    values: Array, initial: Any, combine: Callable[[Array, Array], Array], kept_axes: int = 1
-) -> Array:
+def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array], kept_axes: int = 1) -> Array:
     """Reduce all axes but the last `kept_axes`."""
     start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
     if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED or values.shape[-1] == 1:
@@ -102,17 +100,13 @@ def put(array: Array, one: Array, lane: Array, axis: int = -1) -> Array:
 def next_lane(mask: Array, last: Array | None = None) -> Array:
     """The highest lane of `mask` below `last`, or -1."""
     positions = jnp.arange(len(mask), dtype=jnp.int32)
-    return _reduce(
-        jnp.where(mask if last is None else mask & (positions < last), positions, -1), -1, lax.max, 0
-    )
+    return _reduce(jnp.where(mask if last is None else mask & (positions < last), positions, -1), -1, lax.max, 0)
 
 
 def for_each(mask: Array, body: Callable[[Array, T], T], start: T) -> T:
     """`body(lane, carry)` for each lane of `mask`."""
     return lax.while_loop(
-        lambda carry: carry[0] >= 0,
-        lambda carry: (next_lane(mask, carry[0]), body(*carry)),
-        (next_lane(mask), start),
+        lambda carry: carry[0] >= 0, lambda carry: (next_lane(mask, carry[0]), body(*carry)), (next_lane(mask), start)
     )[1]
 
 

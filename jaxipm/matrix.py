@@ -68,7 +68,5 @@ class Matrix:
         """Aᵀ·diag(weights)·A, with the lane axis first, as factorisations take it."""
         matrix = self.lanes_last
         if matrix.shape[0] * matrix.shape[1] ** 2 <= LARGEST_FUSED_GRAM:
-            return lanes.total((matrix * weights[:, None])[:, :, None] * matrix[:, None], 3).transpose(
-                2, 0, 1
-            )
+            return lanes.total((matrix * weights[:, None])[:, :, None] * matrix[:, None], 3).transpose(2, 0, 1)
         return jnp.einsum("lki,lkj->lij", self.lanes_first * weights.T[:, :, None], self.lanes_first)

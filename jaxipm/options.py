@@ -73,9 +73,7 @@ def _checked(name: str, value: Any) -> Any:
     if choices := FIELDS[name].metadata.get("choices"):
         if not isinstance(value, str) or value not in choices:
             hint = _nearest(str(value), choices)
-            raise ValueError(
-                f"{name}={value!r} is not known.{hint} Use one of {', '.join(map(repr, choices))}."
-            )
+            raise ValueError(f"{name}={value!r} is not known.{hint} Use one of {', '.join(map(repr, choices))}.")
         return value
     match name:
         case "tol":
@@ -96,9 +94,7 @@ def _checked(name: str, value: Any) -> Any:
             return bool(value)
         case _:
             if value is None or isinstance(value, str):
-                raise TypeError(
-                    f"feasible must be True, False or a mask over the rows of ineq, not {value!r}."
-                )
+                raise TypeError(f"feasible must be True, False or a mask over the rows of ineq, not {value!r}.")
             return bool(value) if isinstance(value, np.bool_) else value
 
 

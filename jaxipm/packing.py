@@ -48,9 +48,7 @@ def pack(
     )
     warm, warm_batched = None, False
     if inputs.warm_start is not None:
-        warm, warm_batched = _per_member(
-            lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size
-        )
+        warm, warm_batched = _per_member(lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size)
     tol = jnp.where(numbers["tol"] > 0, numbers["tol"], flat.precision.default_tol)
     jobs = Job(
         member=members,
@@ -78,10 +76,7 @@ def pack(
 def limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple[Array, Array]:
     """The flat lower and upper limits of x, followed by those of the `ineq` rows."""
     lowers, uppers = [], []
-    for name, layout, target, default in (
-        ("bounds", flat.x, "x", None),
-        ("ineq_bounds", flat.ineq, "ineq", 0.0),
-    ):
+    for name, layout, target, default in (("bounds", flat.x, "x", None), ("ineq_bounds", flat.ineq, "ineq", 0.0)):
         pair = getattr(problem, name)
         if callable(pair):
             pair = as_arrays(limit_pair(name, call_user(name, pair, "*args", *args)), name)

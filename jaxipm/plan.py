@@ -49,9 +49,7 @@ class Plan:
             method = HybridMethod(RULES[options.barrier], direct_steps=True)
         else:
             method = FilterMethod(RULES[options.barrier])
-        schedule = (
-            hybrid_schedule if isinstance(method, HybridMethod) and not adaptive else superlinear_schedule
-        )
+        schedule = hybrid_schedule if isinstance(method, HybridMethod) and not adaptive else superlinear_schedule
         start = AUTO_START if options.start == "auto" else options.start
         return cls(flat, options, hessian, method, adaptive, schedule, start)
 

@@ -69,9 +69,7 @@ def iterates(problem: Problem, solution: Solution, *args: Any, window: Any = Non
     history, args = _recorded(solution), jax.tree.map(jnp.asarray, as_arrays(args, "args"))
     flat, parameters = flatten_problem(problem, solution.x, args)
     if flat.x.size != 2:
-        raise ValueError(
-            f"iterates draws problems of two variables, and this one has {flat.x.size}. Try convergence."
-        )
+        raise ValueError(f"iterates draws problems of two variables, and this one has {flat.x.size}. Try convergence.")
     parameters["args"] = jax.tree.leaves(args)
     path = np.column_stack([leaf.reshape(len(history.kind), -1) for leaf in jax.tree.leaves(history.x)])
     if window is None:
@@ -79,9 +77,7 @@ def iterates(problem: Problem, solution: Solution, *args: Any, window: Any = Non
         window = np.column_stack([path.min(0) - margin, path.max(0) + margin])
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, GRID_POINTS) for low, high in window)))
     points = grid.reshape(2, -1).T.astype(flat.dtype)
-    values = jax.jit(
-        jax.vmap(lambda x: jnp.hstack([flat.objective(x, parameters), flat.rows(x, parameters)]))
-    )(points)
+    values = jax.jit(jax.vmap(lambda x: jnp.hstack([flat.objective(x, parameters), flat.rows(x, parameters)])))(points)
     objective, eq, ineq = np.split(np.asarray(values).T.reshape(-1, *grid.shape[1:]), [1, 1 + flat.eq.size])
     lower, upper = (np.asarray(side)[:, None, None] for side in limits(problem, flat, args))
     bounded = np.concatenate([grid, ineq])
@@ -90,9 +86,7 @@ def iterates(problem: Problem, solution: Solution, *args: Any, window: Any = Non
     ax = ax or _pyplot().subplots(figsize=(6, 5), layout="constrained")[1]
     finite = objective[np.isfinite(objective)]
     if finite.size and np.ptp(finite) > 0:
-        ax.contour(
-            *grid, objective[0], np.unique(np.quantile(finite, np.linspace(0.01, 0.97, 16))), linewidths=0.7
-        )
+        ax.contour(*grid, objective[0], np.unique(np.quantile(finite, np.linspace(0.01, 0.97, 16))), linewidths=0.7)
     outside = np.clip(np.nan_to_num(excess.max(0), nan=1), -1, 1)
     ax.contourf(*grid, outside, [0, 2], colors="0.4", alpha=0.35)
     for row in eq:

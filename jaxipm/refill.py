@@ -91,12 +91,8 @@ def _load_each(running: _Lanes, pool: Packed[State], first: Array, end: Array) -
 
     def load(carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
         (state, members, loaded), lane = carry
-        state = jax.tree.map(
-            lambda old, new: lanes.put(old, lanes.cut(new, loaded - first), lane), state, pool
-        )
-        return _Lanes(state, lanes.put(members, loaded[None], lane), loaded + 1), lanes.next_lane(
-            waiting, lane
-        )
+        state = jax.tree.map(lambda old, new: lanes.put(old, lanes.cut(new, loaded - first), lane), state, pool)
+        return _Lanes(state, lanes.put(members, loaded[None], lane), loaded + 1), lanes.next_lane(waiting, lane)
 
     return lax.while_loop(
         lambda carry: (carry[1] >= 0) & (carry[0].loaded < end), load, (running, lanes.next_lane(waiting))
@@ -116,9 +112,7 @@ def _load_all(running: _Lanes, pool: Packed[State], first: Array, end: Array) ->
     fresh = empty & (drawn < end)
     arrivals = jax.tree.map(lambda leaf: leaf.at[..., drawn - first].get(mode="clip"), pool)
     loaded = running.loaded + jnp.sum(fresh, dtype=jnp.int32)
-    return _Lanes(
-        lanes.select(fresh, arrivals, running.state), jnp.where(fresh, drawn, running.members), loaded
-    )
+    return _Lanes(lanes.select(fresh, arrivals, running.state), jnp.where(fresh, drawn, running.members), loaded)
 
 
 def _store_all(table: Array, results: Array, members: Array, ended: Array) -> Array:

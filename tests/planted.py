@@ -66,9 +66,7 @@ def _one(rng, f_scale=1.0, row_scale=1.0, unit=1.0, duplicate=False, fix=False):
 
 def plant(count=24, seed=0, **changes):
     rng = np.random.default_rng(seed)
-    return Planted(
-        *jax.tree.map(lambda *leaves: np.stack(leaves), *(_one(rng, **changes) for _ in range(count)))
-    )
+    return Planted(*jax.tree.map(lambda *leaves: np.stack(leaves), *(_one(rng, **changes) for _ in range(count))))
 
 
 def permuted(planted, order):

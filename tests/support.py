@@ -77,9 +77,7 @@ class Shelf:
 
         def padded(case, key, count):
             def function(x):
-                values = jnp.atleast_1d(
-                    jnp.asarray(case.get(key, lambda x: [])(x[: len(case["x0"])]), x.dtype)
-                )
+                values = jnp.atleast_1d(jnp.asarray(case.get(key, lambda x: [])(x[: len(case["x0"])]), x.dtype))
                 return jnp.pad(values, (0, count - len(values)))
 
             return function

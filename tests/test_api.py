@@ -31,9 +31,7 @@ def test_hs71_and_its_kkt_conditions():
 
 def test_pytrees_everywhere():
     problem = jaxipm.Problem(
-        lambda v, d: (
-            jnp.sum((v["matrix"] - d["target"]) ** 2) + (v["pair"][0] - 5) ** 2 + jnp.sum(v["pair"][1] ** 2)
-        ),
+        lambda v, d: jnp.sum((v["matrix"] - d["target"]) ** 2) + (v["pair"][0] - 5) ** 2 + jnp.sum(v["pair"][1] ** 2),
         eq=lambda v, d: {"sum": v["pair"][1].sum() - d["total"], "none": None},
         ineq=lambda v, d: (v["matrix"][0], {"cap": v["pair"][0]}),
         bounds=({"matrix": [[-9.0], [2.5]], "pair": None}, 100),

@@ -41,18 +41,12 @@ CASES = {
     r"bounds\[1\] does not have the structure": lambda: solve(
         Problem(lambda v: v["a"], bounds=(0, {"b": 1})), {"a": 1}
     ),
-    r"ineq_bounds\[1\] has shape": lambda: solve(
-        Problem(square, ineq=lambda x: x, ineq_bounds=(0, np.ones(4))), X
-    ),
+    r"ineq_bounds\[1\] has shape": lambda: solve(Problem(square, ineq=lambda x: x, ineq_bounds=(0, np.ones(4))), X),
     r"objective must return a scalar.*\(3,\)": lambda: solve(Problem(lambda x: x**2), X),
-    "objective must return a scalar, but it returned .shape": lambda: solve(
-        Problem(lambda x: (x[0], x[1])), X
-    ),
+    "objective must return a scalar, but it returned .shape": lambda: solve(Problem(lambda x: (x[0], x[1])), X),
     "objective hands a traced value to NumPy": lambda: solve(Problem(lambda x: np.sin(x).sum()), X),
     "^eq hands a traced value to NumPy": lambda: solve(Problem(square, lambda x: np.array([x[0], 1])), X),
-    "ineq hands a traced value to NumPy, math": lambda: solve(
-        Problem(square, ineq=lambda x: math.exp(x[0])), X
-    ),
+    "ineq hands a traced value to NumPy, math": lambda: solve(Problem(square, ineq=lambda x: math.exp(x[0])), X),
     "objective branches in Python": lambda: solve(Problem(lambda x: max(x[0], 0)), X),
     "ineq returned booleans": lambda: solve(Problem(square, ineq=lambda x: x > 0), X),
     "eq returned None": lambda: solve(Problem(square, lambda x: None), X),
@@ -63,18 +57,14 @@ CASES = {
     r"args\[0\]\['mode'\] is a str": lambda: solve(PLAIN, X, {"mode": "fast"}),
     "problem must be a jaxipm.Problem": lambda: solve(square, X),
     "warm_start must be an earlier Solution": lambda: solve(PLAIN, X, warm_start=X),
-    r"warm_start has x of shape \(4,\)": lambda: solve(
-        PLAIN, X, warm_start=solve(HS71, HS71_START, HS71_ARGS)
-    ),
+    r"warm_start has x of shape \(4,\)": lambda: solve(PLAIN, X, warm_start=solve(HS71, HS71_START, HS71_ARGS)),
     r"sizes differ: x0 has 3, args\[0\] has 5": lambda: solve_batch(PLAIN, X, np.ones(5)),
     "in_axes has 1 entries": lambda: solve_batch(PLAIN, X, X, in_axes=(0,)),
     r"in_axes maps axis 0 of args\[0\]": lambda: solve_batch(PLAIN, X, 1.0),
     "in_axes gives no argument a batch axis": lambda: solve_batch(PLAIN, X, in_axes=None),
     "does not match the structure of x0": lambda: solve_batch(PLAIN, X, in_axes=({"a": 0},)),
     "devices must be a list": lambda: solve_batch(PLAIN, X, devices=2),
-    "1,000,000 variables.*'lbfgs', 'hvp' or 'finite-difference'.*memory_limit": lambda: solve(
-        PLAIN, np.ones(10**6)
-    ),
+    "1,000,000 variables.*'lbfgs', 'hvp' or 'finite-difference'.*memory_limit": lambda: solve(PLAIN, np.ones(10**6)),
     "over memory_limit": lambda: solve(PLAIN, X, memory_limit=100),
 }
 

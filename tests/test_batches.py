@@ -79,9 +79,7 @@ def test_nested_vmap_reaches_the_scheduler(singles):
 
 
 def test_in_axes_and_bounds_that_differ_across_members():
-    problem = jaxipm.Problem(
-        lambda x, d: jnp.sum((x - d["target"] - d["shift"]) ** 2), bounds=lambda d: d["box"]
-    )
+    problem = jaxipm.Problem(lambda x, d: jnp.sum((x - d["target"] - d["shift"]) ** 2), bounds=lambda d: d["box"])
     target = np.arange(8.0).reshape(2, 4)
     box = np.array([-np.inf, 3, 2, 9]), np.array([np.inf, np.inf, 2, 8])
 
@@ -91,9 +89,7 @@ def test_in_axes_and_bounds_that_differ_across_members():
 
     shifts = np.array([0.25, -9.0])
     solutions = jax.vmap(solve)(shifts)
-    near(
-        solutions.x[:, :3], np.clip(target.T + shifts[:, None, None], *(side[:, None] for side in box))[:, :3]
-    )
+    near(solutions.x[:, :3], np.clip(target.T + shifts[:, None, None], *(side[:, None] for side in box))[:, :3])
     assert (solutions.status[:, 3] == Status.INVALID_BOUNDS).all()
     assert solutions.history.x.shape == (2, 4, 3, 2)
 

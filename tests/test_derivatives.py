@@ -117,17 +117,13 @@ def test_entropy_layer():
 
 def test_start_is_already_optimal():
     problem = jaxipm.Problem(lambda v, p: (v[0] - p) ** 2, eq=lambda v, p: v[1] - v[0])
-    solution, tangent = jax.jit(lambda p: jax.jvp(lambda p: jaxipm.solve(problem, [0, 0], p), (p,), (1.0,)))(
-        0.0
-    )
+    solution, tangent = jax.jit(lambda p: jax.jvp(lambda p: jaxipm.solve(problem, [0, 0], p), (p,), (1.0,)))(0.0)
     assert solution.iterations == 0
     near(tangent.x, [1, 1])
 
 
 def test_weakly_active_row_gives_a_value_between_the_two_sides():
-    problem = jaxipm.Problem(
-        lambda x, b: x @ x / 2, lambda x, b: x.sum() - b, lambda x, b: -0.5 - x[0] + 2 * x[1]
-    )
+    problem = jaxipm.Problem(lambda x, b: x @ x / 2, lambda x, b: x.sum() - b, lambda x, b: -0.5 - x[0] + 2 * x[1])
     slope = jax.jit(jax.jacfwd(lambda b: jaxipm.solve(problem, [0, 0], b).x))
     near(slope(0.9), [2 / 3, 1 / 3])
     near(slope(1.1), [1 / 2, 1 / 2])
@@ -142,9 +138,7 @@ def test_redundant_rows():
         ineq=lambda x, p: jnp.array([x[2], 2 * x[2]]),
         bounds=([None, None, 0], None),
     )
-    jacobian = jax.jit(jax.jacrev(lambda p: jaxipm.solve(problem, jnp.ones(3), p).x))(
-        np.array([1.0, 2, -1, 1])
-    )
+    jacobian = jax.jit(jax.jacrev(lambda p: jaxipm.solve(problem, jnp.ones(3), p).x))(np.array([1.0, 2, -1, 1]))
     near(jacobian, [[0.5, -0.5, 0, 0.5], [-0.5, 0.5, 0, 0.5], [0, 0, 0, 0]])
 
 

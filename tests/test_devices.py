@@ -8,9 +8,7 @@ from tests.support import run_python
 
 
 def test_two_devices():
-    assert " passed" in run_python(
-        "-m", "pytest", "-n0", "-q", "tests/two_devices.py", JAX_NUM_CPU_DEVICES="2"
-    )
+    assert " passed" in run_python("-m", "pytest", "-n0", "-q", "tests/two_devices.py", JAX_NUM_CPU_DEVICES="2")
 
 
 def test_two_hosts_on_loopback():
@@ -18,9 +16,7 @@ def test_two_hosts_on_loopback():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with concurrent.futures.ThreadPoolExecutor() as pool:
-        outputs = list(
-            pool.map(lambda host: run_python("examples/several_hosts.py", address, 2, host), range(2))
-        )
+        outputs = list(pool.map(lambda host: run_python("examples/several_hosts.py", address, 2, host), range(2)))
     for host, output in enumerate(outputs):
         assert float(re.search(rf"host {host}: 200 of 200 solved, largest error (\S+)", output)[1]) < 1e-4
 

@@ -21,10 +21,15 @@ def rosenbrock(x):
 
 
 SOLVABLE = Shelf(
-    3, 3, 4,
+    3,
+    3,
+    4,
     stall=dict(
-        objective=lambda x: x[0], eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
-        bounds=([-INF, 0, 0], INF), x0=[-2, 3, 1], x=[1, 0, 0.5],
+        objective=lambda x: x[0],
+        eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
+        bounds=([-INF, 0, 0], INF),
+        x0=[-2, 3, 1],
+        x=[1, 0, 0.5],
     ),
     saddle=dict(objective=lambda x: -square(x), ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
     maximum=dict(objective=lambda x: jnp.sum((x**2 - 1) ** 2), x0=[0, 0, 0], f=0),
@@ -45,7 +50,9 @@ SOLVABLE = Shelf(
     infinite_limit=dict(
         objective=lambda x: 4 * x[0] ** 2 + 2 * x[0] * x[1] + 5 * x[1] ** 2 + 1.5 * x[0] - 2 * x[1],
         ineq=lambda x: [2 * x[1] - x[0], 2 * x[0] + x[1], x[0], x[1]],
-        ineq_bounds=([-INF, 2, 0, -INF], [6, INF, 20, INF]), x0=[0, 0], x=[0.7625, 0.475],
+        ineq_bounds=([-INF, 2, 0, -INF], [6, INF, 20, INF]),
+        x0=[0, 0],
+        x=[0.7625, 0.475],
     ),
     equal_row_limits=dict(objective=square, ineq=lambda x: x[0] + x[1], ineq_bounds=(-2, -2), x0=[3, 0], x=[-1, -1]),
     narrow_box=dict(objective=lambda x: 1e12 * x[0], bounds=(0.5e-12, 1.5e-12), x0=[1e-12], f=0.5),
@@ -53,41 +60,70 @@ SOLVABLE = Shelf(
     tiny_row=dict(objective=square, eq=lambda x: 1e-12 * (x[0] + x[1] - 2), x0=[0, 0], x=[1, 1]),
     huge_first_gradient=dict(objective=lambda x: jnp.exp(x[0]) - x[0] + (x[1] - 1) ** 2, x0=[40, 0], x=[0, 1]),
     huge_first_row=dict(objective=square, eq=lambda x: jnp.exp(x[0]) - 2 + x[1] ** 2, x0=[30, 0.1], x=[np.log(2), 0]),
-    one_huge_slope=dict(objective=lambda x: 1e9 * x[0] + jnp.cosh(x[1] - 3), bounds=([0, -INF], INF), x0=[1, 0], x=[0, 3]),
+    one_huge_slope=dict(
+        objective=lambda x: 1e9 * x[0] + jnp.cosh(x[1] - 3), bounds=([0, -INF], INF), x0=[1, 0], x=[0, 3]
+    ),
     trial_is_nan=dict(objective=lambda x: x[0] - jnp.log(x[0]), x0=[30], x=[1]),
     undefined_below_zero=dict(objective=lambda x: jnp.sum(x**1.5 + x), bounds=(0, INF), x0=[1, 2], x=[0, 0]),
     huge_offset=dict(objective=lambda x: jnp.cosh(x[0] - 1) - 1e30, x0=[3], x=[1]),
     far_solution=dict(objective=lambda x: (x[0] / 1e9 - 3) ** 2 + x[1] ** 2, x0=[1, 1], x=[3e9, 0]),
     far_bounds=dict(objective=rosenbrock, bounds=(-1e15, 1e15), x0=[-1.2, 1], x=[1, 1]),
-)  # fmt: skip
+)
 
 HOPELESS = Shelf(
-    2, 2, 2,
+    2,
+    2,
+    2,
     infeasible=dict(
-        objective=square, eq=lambda x: x[0] + x[1] - 1, ineq=lambda x: x[0] - 2, bounds=(0, INF), x0=[1, 2],
+        objective=square,
+        eq=lambda x: x[0] + x[1] - 1,
+        ineq=lambda x: x[0] - 2,
+        bounds=(0, INF),
+        x0=[1, 2],
         status=Status.INFEASIBLE,
     ),
-    inconsistent=dict(objective=square, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0], status=Status.INFEASIBLE),
+    inconsistent=dict(
+        objective=square, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0], status=Status.INFEASIBLE
+    ),
     apart=dict(
-        objective=lambda x: x[1], ineq=lambda x: [1 - square(x), 1 - square(x - 3)], x0=[5, -2], status=Status.INFEASIBLE
+        objective=lambda x: x[1],
+        ineq=lambda x: [1 - square(x), 1 - square(x - 3)],
+        x0=[5, -2],
+        status=Status.INFEASIBLE,
     ),
     no_root=dict(objective=lambda x: x[0], eq=lambda x: x[0] ** 2 + 1, x0=[3], status=Status.INFEASIBLE),
     overflow=dict(objective=lambda x: -jnp.exp(x[0]), bounds=(0, INF), x0=[1], status=Status.UNBOUNDED),
-    ray=dict(objective=lambda x: -x[0] - x[1], eq=lambda x: x[0] - 2 * x[1], bounds=(0, INF), x0=[1, 1], status=Status.UNBOUNDED),
+    ray=dict(
+        objective=lambda x: -x[0] - x[1],
+        eq=lambda x: x[0] - 2 * x[1],
+        bounds=(0, INF),
+        x0=[1, 1],
+        status=Status.UNBOUNDED,
+    ),
     curved_ray=dict(objective=lambda x: x[0], ineq=lambda x: x[0] ** 2 + 1, x0=[-1], status=Status.UNBOUNDED),
     slow_descent=dict(objective=lambda x: -jnp.log(x[0]), bounds=(1, INF), x0=[2], status=Status.UNBOUNDED),
     hilltop=dict(objective=lambda x: -square(x), x0=[0, 0], status=Status.UNBOUNDED),
     kink=dict(objective=lambda x: jnp.abs(x[0] - 0.3) + 0.5 * x[0], x0=[2], status=Status.STALLED),
     nan_objective=dict(objective=lambda x: jnp.log(x[0]), x0=[-1], status=Status.NON_FINITE, says="objective is not"),
-    nan_row=dict(objective=square, ineq=lambda x: [x[0], jnp.log(x[0] - 2)], x0=[1], status=Status.NON_FINITE, says="ineq[1] is not"),
+    nan_row=dict(
+        objective=square,
+        ineq=lambda x: [x[0], jnp.log(x[0] - 2)],
+        x0=[1],
+        status=Status.NON_FINITE,
+        says="ineq[1] is not",
+    ),
     norm_at_zero=dict(objective=jnp.linalg.norm, x0=[0, 0], status=Status.NON_FINITE, says="gradient of the objective"),
-    root_at_zero=dict(objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], status=Status.NON_FINITE, says="Jacobian"),
+    root_at_zero=dict(
+        objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], status=Status.NON_FINITE, says="Jacobian"
+    ),
     cusp=dict(objective=lambda x: x[0] ** 1.5 - x[0], x0=[0], status=Status.NON_FINITE, says="Hessian"),
     nan_start=dict(objective=square, x0=[np.nan], status=Status.NON_FINITE, says="x0 is not finite"),
     crossed=dict(objective=square, bounds=([0, 2], [1, 1]), x0=[0, 0], status=Status.INVALID_BOUNDS, says="x[1]"),
     nan_bound=dict(objective=square, bounds=(np.nan, 1), x0=[0], status=Status.INVALID_BOUNDS, says="x[0]"),
-    crossed_row=dict(objective=square, ineq=lambda x: x[0], ineq_bounds=(1, 0), x0=[0], status=Status.INVALID_BOUNDS, says="ineq[0]"),
-)  # fmt: skip
+    crossed_row=dict(
+        objective=square, ineq=lambda x: x[0], ineq_bounds=(1, 0), x0=[0], status=Status.INVALID_BOUNDS, says="ineq[0]"
+    ),
+)
 
 
 @pytest.mark.parametrize("name", SOLVABLE.cases)
@@ -170,9 +206,7 @@ def test_message_names_the_worst_row_by_its_path():
 
 def test_empty_blocks_give_the_unconstrained_answer():
     matrix, target = np.random.default_rng(0).normal(size=(6, 3)), np.arange(6.0)
-    problem = jaxipm.Problem(
-        lambda x: square(matrix @ x - target), lambda x: jnp.zeros(0), lambda x: jnp.zeros(0)
-    )
+    problem = jaxipm.Problem(lambda x: square(matrix @ x - target), lambda x: jnp.zeros(0), lambda x: jnp.zeros(0))
     solution = jaxipm.solve(problem, np.zeros(3))
     near(solution.x, np.linalg.lstsq(matrix, target)[0], 1e-9)
     assert solution.iterations == 1

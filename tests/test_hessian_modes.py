@@ -42,9 +42,7 @@ def test_second_order_modes_name_the_option_to_use(hessian):
 
 def test_differentiating_without_second_derivatives_is_refused():
     with pytest.raises(TypeError, match="Differentiating a solution needs them"):
-        jax.jit(jax.grad(lambda p: jaxipm.solve(OPAQUE, [0.1, 0.1], p, hessian="bfgs").x[0])).trace(
-            np.ones(2)
-        )
+        jax.jit(jax.grad(lambda p: jaxipm.solve(OPAQUE, [0.1, 0.1], p, hessian="bfgs").x[0])).trace(np.ones(2))
 
 
 def test_exact_works_when_the_custom_rule_is_itself_differentiable():

@@ -32,9 +32,7 @@ def refined(backend, system, b_x, b_rows):
 def random_system(rng, curvature, n):
     compliance = np.array([0, 1e-9, 10.0])[:, None] * np.ones(LANES)
     diagonal = 10 ** rng.uniform(-6, 1, (n, LANES))
-    system = Reduced(
-        curvature, diagonal, Matrix.of(rng.normal(size=(ROWS, n, LANES))), compliance, np.ones(LANES)
-    )
+    system = Reduced(curvature, diagonal, Matrix.of(rng.normal(size=(ROWS, n, LANES))), compliance, np.ones(LANES))
     return system, rng.normal(size=(n, LANES)), rng.normal(size=(ROWS, LANES))
 
 

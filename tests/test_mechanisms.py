@@ -27,17 +27,13 @@ def context_after(steps, problem, x0, *args, **options):
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
     shared = jax.tree.map(lambda _: False, inputs)
     job, batched = pack(problem, flat, parameters, inputs, shared, numbers, jnp.zeros((1,), np.int32))
-    in_lane = jax.tree.map(lambda leaf: leaf[..., None], job)._replace(
-        member=job.member, parameters=job.parameters
-    )
+    in_lane = jax.tree.map(lambda leaf: leaf[..., None], job)._replace(member=job.member, parameters=job.parameters)
     plan = Plan.of(flat, settings)
     state = iteration.init(plan, in_lane, batched.parameters)
     if steps is not None:
         step = lambda _, state: iteration.step(plan, in_lane, batched.parameters, state, jnp.ones(1, bool))  # noqa: E731
         state = jax.lax.fori_loop(0, steps, step, state)
-    return iteration.look_around(
-        plan, Model(flat, in_lane, batched.parameters, state.scales, state.box), state
-    )
+    return iteration.look_around(plan, Model(flat, in_lane, batched.parameters, state.scales, state.box), state)
 
 
 def newton_at(context):
@@ -135,16 +131,11 @@ def test_modified_cauchy_direction_keeps_the_linearised_inequalities():
 
     @jax.jit
     def row_changes():
-        feasible = context_after(
-            None, problem, np.array([1.0, 1.0, 0.5]), method="trust-region", feasible=True
-        )
+        feasible = context_after(None, problem, np.array([1.0, 1.0, 0.5]), method="trust-region", feasible=True)
         plain = feasible.with_state(keeping=None)
         metric = merit.slack_metric(feasible)
         projector = trust_region.diagonal_system(feasible, jnp.zeros(1), metric)
-        return [
-            projector.row_change(normal.cauchy_direction(c, projector, metric))[:, 0]
-            for c in (feasible, plain)
-        ]
+        return [projector.row_change(normal.cauchy_direction(c, projector, metric))[:, 0] for c in (feasible, plain)]
 
     modified, plain = row_changes()
     near(modified[1:], [0, 0], 1e-8)

@@ -29,9 +29,7 @@ CASES = {
         ],
     ),
     "one dict": dict(args=3.0, constraints={"type": "eq", "fun": lambda x: x[0] ** 2 + x[1] - 1}),
-    "one sparse linear": dict(
-        constraints=LinearConstraint(sparse.csr_array([[1, 2], [1, -1]]), [-np.inf, 1], 1)
-    ),
+    "one sparse linear": dict(constraints=LinearConstraint(sparse.csr_array([[1, 2], [1, -1]]), [-np.inf, 1], 1)),
     "mixed": dict(
         bounds=Bounds(0, [1, 2]),
         constraints=(NonlinearConstraint(lambda x: x @ x, 0.5, 2), LinearConstraint([2, -1], lb=0)),
@@ -81,9 +79,7 @@ def test_as_scipys_method_with_new_numbers_and_jac_true():
 def test_options_method_and_hess(capsys):
     settings = dict(method="hybrid", hess=optimize.BFGS(), jac=lambda x: 1 / 0)
     with pytest.warns(optimize.OptimizeWarning, match="eps"):
-        result = jaxipm.minimize(
-            lambda x: jnp.cosh(x[0]), 4, options=dict(maxiter=2, disp=True, eps=1), **settings
-        )
+        result = jaxipm.minimize(lambda x: jnp.cosh(x[0]), 4, options=dict(maxiter=2, disp=True, eps=1), **settings)
     jax.effects_barrier()
     assert (result.success, result.status, result.nit) == (False, jaxipm.Status.MAX_ITERATIONS, 2)
     assert len(capsys.readouterr().out.splitlines()) == 4
@@ -91,9 +87,7 @@ def test_options_method_and_hess(capsys):
 
 def test_keep_feasible():
     disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True)
-    result = jaxipm.minimize(
-        distance, [0.1, -0.9], constraints=disc, method="trust-constr", options=dict(history=50)
-    )
+    result = jaxipm.minimize(distance, [0.1, -0.9], constraints=disc, method="trust-constr", options=dict(history=50))
     near(result.x, np.array([1, 2.5]) / np.hypot(1, 2.5))
     assert np.nanmax(np.sum(result.solution.history.x**2, 1)) < 1
 

@@ -41,9 +41,7 @@ def test_chosen_and_committed_devices():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_input_is_respected_with_no_collective(kind):
-    sharding = NamedSharding(
-        Mesh(np.array(jax.devices()[::-1]), ("data",), axis_types=(kind,)), PartitionSpec("data")
-    )
+    sharding = NamedSharding(Mesh(np.array(jax.devices()[::-1]), ("data",), axis_types=(kind,)), PartitionSpec("data"))
     p = jax.device_put(points(6), sharding)
     program = jax.jit(project).lower(p).compile()
     assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", program.as_text())
@@ -71,7 +69,5 @@ def test_closed_over_tracers_and_vmap():
 
 def test_inside_the_users_own_shard_map():
     mesh, split = Mesh(np.array(jax.devices()), ("data",)), PartitionSpec("data")
-    mapped = jax.shard_map(
-        lambda p: project(p).x, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )
+    mapped = jax.shard_map(lambda p: project(p).x, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     near(jax.jit(mapped)(points(4)), points(4) / 3)

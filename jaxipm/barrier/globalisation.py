@@ -30,9 +30,7 @@ def supervise(context: Context, adaptive: bool, schedule: Schedule) -> tuple[Bar
         error = lanes.total(local.dual**2) + local.theta**2 + lanes.total((point.gap * point.z) ** 2)  # (5.1)
         free = error <= REQUIRED_DECREASE * jnp.max(barrier.references, 0)
         free &= ~context.restoring & (context.state.monitor.idle == 0)
-        references = jnp.where(
-            free, jnp.concatenate([error[None], barrier.references[:-1]]), barrier.references
-        )
+        references = jnp.where(free, jnp.concatenate([error[None], barrier.references[:-1]]), barrier.references)
         opening = jnp.clip(MONOTONE_START * context.mean_product, floor, jnp.maximum(barrier.ceiling, floor))
         mu = jnp.where(barrier.free & ~free & ~context.restoring, opening, mu)
         changed = free | (mu != barrier.mu)

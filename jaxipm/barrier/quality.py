@@ -35,9 +35,7 @@ def quality_function(newton: Newton, affine: Direction, centring: Direction) -> 
     point, local = context.point, context.local
     box, tau = context.model.box, boundary_fraction(context)
     dual = lanes.total(local.dual**2) / lanes.count(box.free, tau)
-    primal = local.theta**2 / lanes.count(
-        local.row_noise > 0, tau
-    )  # A row that is identically zero does not count.
+    primal = local.theta**2 / lanes.count(local.row_noise > 0, tau)  # A row that is identically zero does not count.
 
     # Relative changes of gap and z are affine in μ, so that a candidate costs no division.
     product = point.gap * point.z
@@ -56,9 +54,7 @@ def quality_function(newton: Newton, affine: Direction, centring: Direction) -> 
 
         alpha_x, alpha_z = longest(gap_0, gap_1), longest(z_0, z_1)
         after = _over_pairs(lanes.total, jnp.add, squared_product, product, gap_0, gap_1, z_0, z_1)
-        return (
-            (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + after / jnp.maximum(box.pair_count, 1)
-        )
+        return (1 - alpha_z) ** 2 * dual + (1 - alpha_x) ** 2 * primal + after / jnp.maximum(box.pair_count, 1)
 
     return quality
 

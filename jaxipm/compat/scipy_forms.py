@@ -26,9 +26,7 @@ def bind(caller: Callable[..., Any], function: Callable[..., Any], args: Any) ->
 
     Integers, strings and other objects stay as they are, since a SciPy function may use them as sizes or switches.
     """
-    return Partial(
-        caller, function, jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, args)
-    )
+    return Partial(caller, function, jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, args))
 
 
 def _row_values(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
@@ -59,10 +57,7 @@ def read_constraints(constraints: Any, n: int) -> list[Rows]:
     if constraints is None:
         return []
     single = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
-    return [
-        _read_one(f"constraints[{i}]", one, n)
-        for i, one in enumerate([constraints] if single else constraints)
-    ]
+    return [_read_one(f"constraints[{i}]", one, n) for i, one in enumerate([constraints] if single else constraints)]
 
 
 def _read_one(name: str, constraint: Any, n: int) -> Rows:
@@ -77,9 +72,7 @@ def _read_one(name: str, constraint: Any, n: int) -> Rows:
     if isinstance(constraint, optimize.LinearConstraint):
         matrix = np.asarray(constraint.A.toarray() if sparse.issparse(constraint.A) else constraint.A, float)
         if matrix.shape[1] != n:
-            raise ValueError(
-                f"{name}.A has {matrix.shape[1]} columns, but x0 has {n} entries. Make them equal."
-            )
+            raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but x0 has {n} entries. Make them equal.")
         function = Partial(_product, matrix)
     elif isinstance(constraint, optimize.NonlinearConstraint):
         function = bind(_row_values, constraint.fun, ())

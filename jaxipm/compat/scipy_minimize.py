@@ -52,21 +52,15 @@ def minimize(
         callback: must be None, as the solve is one compiled program. The `history` option records the iterates.
     """
     if callback is not None:
-        raise ValueError(
-            "callback is not supported. Pass options={'history': n} and read result.solution.history."
-        )
+        raise ValueError("callback is not supported. Pass options={'history': n} and read result.solution.history.")
     if type(fun).__name__ == "MemoizeJac":  # What SciPy makes of jac=True before it calls a method.
         fun, jac = fun.fun, True  # type: ignore[attr-defined]
     start = np.atleast_1d(np.asarray(x0, float))
     if start.ndim != 1:
-        raise ValueError(
-            f"x0 must have one dimension, not shape {start.shape}. jaxipm.solve takes any shape."
-        )
+        raise ValueError(f"x0 must have one dimension, not shape {start.shape}. jaxipm.solve takes any shape.")
     settings = _settings({"tol": tol, "method": method, **(options or {}), **more_options}, hess)
     with jax.enable_x64(True):
-        objective = bind(
-            _first_value if jac is True else _value, fun, args if isinstance(args, tuple) else (args,)
-        )
+        objective = bind(_first_value if jac is True else _value, fun, args if isinstance(args, tuple) else (args,))
         blocks = read_constraints(constraints, len(start))
         eq, ineq = [b for b in blocks if b.is_equality], [b for b in blocks if not b.is_equality]
         if any(block.keep_feasible.any() for block in ineq):

@@ -33,9 +33,7 @@ class _DenseUpdate(QuasiNewton):
         """What to add to B, given `predicted` = B·s."""
 
     def identity(self, x: Array) -> Approximation:
-        return Approximation(
-            jnp.eye(len(x), dtype=x.dtype)[:, :, None] + jnp.zeros_like(x), lanes.flags(x, True)
-        )
+        return Approximation(jnp.eye(len(x), dtype=x.dtype)[:, :, None] + jnp.zeros_like(x), lanes.flags(x, True))
 
     def update(self, approximation: Approximation, s: Array, y: Array) -> Approximation:
         slope = lanes.total(s * y)

@@ -15,9 +15,7 @@ class ExactHessian:
     def start(self, x: Array) -> None:
         return None
 
-    def linearise(
-        self, model: Model, state: State, weight: Array
-    ) -> tuple[Local, dense.DenseCurvature, None]:
+    def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, dense.DenseCurvature, None]:
         point = state.point
         slopes, hessian = model.second_derivatives(point.v[: model.n], weight, point.y)
         return localise(model, point, weight, slopes), dense.DenseCurvature(hessian), None

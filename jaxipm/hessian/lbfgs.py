@@ -53,6 +53,4 @@ class Lbfgs(QuasiNewton):
         empty = identity * (with_steps == 0)
         middle = jnp.block([[with_steps + empty, lower], [lower.mT, -identity * with_changes - empty]])
         inverse = jnp.linalg.inv(middle)
-        return low_rank.LowRankCurvature(
-            scale, Matrix.of(basis), middle, Matrix.of(inverse.transpose(1, 2, 0))
-        )
+        return low_rank.LowRankCurvature(scale, Matrix.of(basis), middle, Matrix.of(inverse.transpose(1, 2, 0)))

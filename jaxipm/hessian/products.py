@@ -47,11 +47,7 @@ class Products:
         def gradient(x: Array) -> Array:
             return model.lagrangian_gradient(x, weight, point.y)
 
-        product = (
-            _differences(model, state, local, gradient)
-            if self.by_differences
-            else jax.linearize(gradient, x)[1]
-        )
+        product = _differences(model, state, local, gradient) if self.by_differences else jax.linearize(gradient, x)[1]
 
         def times(vector: Array) -> Array:
             result = jnp.where(free, product(jnp.where(free, vector, 0)), 0)
@@ -77,11 +73,7 @@ def _differences(
     kept = jnp.zeros_like(model.slack_box.free) if keeping is None else kept_rows(model) & keeping
 
     def product(vector: Array) -> Array:
-        length = (
-            model.precision.root_eps
-            * (1 + lanes.norm_inf(x))
-            / (lanes.norm_inf(vector) + model.precision.tiny)
-        )
+        length = model.precision.root_eps * (1 + lanes.norm_inf(x)) / (lanes.norm_inf(vector) + model.precision.tiny)
         on_rows = jnp.zeros_like(gap[0, n:])
         if keeping is not None:
             on_rows = jnp.where(kept, local.jacobian.rows(slice(model.eq_count, None)).times(vector), 0)

@@ -63,9 +63,7 @@ def factor(matrix: Array, shift: Array) -> Factor:
     identity = jnp.eye(n, dtype=matrix.dtype)
     if n > LARGEST_VECTORISED:
         # The transpose is the same matrix in the column-major order that LAPACK takes.
-        return LibraryFactor(
-            lax.linalg.cholesky((matrix + shift[:, None, None] * identity).mT, symmetrize_input=False)
-        )
+        return LibraryFactor(lax.linalg.cholesky((matrix + shift[:, None, None] * identity).mT, symmetrize_input=False))
     index = jnp.arange(n, dtype=jnp.int32)[:, None]
 
     def eliminate(k: Array, table: Array) -> Array:
@@ -73,9 +71,7 @@ def factor(matrix: Array, shift: Array) -> Factor:
         row = lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
         multipliers = jnp.where(index > k, row, 0) / pivot
-        return jnp.where(
-            (index == k) & (index > k)[:, None], -multipliers[:, None], table - multipliers[:, None] * row
-        )
+        return jnp.where((index == k) & (index > k)[:, None], -multipliers[:, None], table - multipliers[:, None] * row)
 
     table = matrix.transpose(1, 2, 0) + identity[:, :, None] * shift
     return VectorisedFactor(lax.fori_loop(jnp.int32(0), jnp.int32(n - 1), eliminate, table))

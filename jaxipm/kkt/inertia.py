@@ -23,9 +23,7 @@ def next_shift(failed: Array, memory: Shift, typical: Array) -> Array:
     opening = jnp.where(no_history, FIRST_SHIFT * typical, DECAY * memory.last)
     growth = jnp.where(no_history | (failed > 1e5 * memory.last), BLIND_GROWTH, GROWTH)
     smallest = Precision.of(failed.dtype).tiny ** 0.5
-    return jnp.where(
-        failed < 0.5 * opening, jnp.maximum(opening, smallest), jnp.maximum(growth * failed, smallest)
-    )
+    return jnp.where(failed < 0.5 * opening, jnp.maximum(opening, smallest), jnp.maximum(growth * failed, smallest))
 
 
 class _Attempt(NamedTuple):

@@ -63,9 +63,7 @@ class LowRankFactors(NamedTuple):
         columns = (self.unit * rhs).reshape(-1, *rhs.shape[-2:]).transpose(2, 1, 0)
         solved = jax.vmap(jax.scipy.linalg.lu_solve)(self.lu, columns)
         weights = self.unit * solved.transpose(2, 1, 0).reshape(rhs.shape)
-        return self.inverse_diagonal * (b_x + self.stacked.transposed_times(weights)), weights[
-            ..., :row_count, :
-        ]
+        return self.inverse_diagonal * (b_x + self.stacked.transposed_times(weights)), weights[..., :row_count, :]
 
     def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
         return jnp.full_like(b_x, jnp.nan), jnp.full_like(b_rows, jnp.nan)
@@ -85,9 +83,7 @@ def factor(system: Reduced, memory: Shift, correct: Array) -> LowRankFactors:
     size = jnp.diagonal(small, axis1=1, axis2=2).T
     size = jnp.where(size > precision.tiny, size, 1)
     compliance = jnp.maximum(system.compliance, precision.eps**0.7 * size[:row_count])
-    small = small.at[:, :row_count, :row_count].add(
-        compliance.T[:, None] * jnp.eye(row_count, dtype=size.dtype)
-    )
+    small = small.at[:, :row_count, :row_count].add(compliance.T[:, None] * jnp.eye(row_count, dtype=size.dtype))
     small = small.at[:, row_count:, row_count:].add(-curvature.middle)
     unit = lax.rsqrt(size.at[:row_count].add(compliance))
     lu = jax.vmap(jax.scipy.linalg.lu_factor)(small * unit.T[:, None] * unit.T[:, :, None])

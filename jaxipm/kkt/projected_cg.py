@@ -76,9 +76,7 @@ def projected_cg(
         length = jnp.where(inside, last.size / curvature, limit)
         gradient, projected, dy = project(last.gradient + length * product)
         size = lanes.total(gradient * projected)
-        step, dy = lanes.select(
-            last.pending, (last.step + length * last.direction, last.dy + dy), (last.step, last.dy)
-        )
+        step, dy = lanes.select(last.pending, (last.step + length * last.direction, last.dy + dy), (last.step, last.dy))
         pending = last.pending & inside & (size > tolerance**2 * first_size) & (last.rounds < most)
         return _Iterate(
             step,
@@ -94,8 +92,6 @@ def projected_cg(
     # What rounding leaves of a gradient that lies in the span of the rows is not a direction.
     drift = lanes.norm(preconditioner.row_change(projected))
     real = (first_size > 0) & (drift <= 1e-3 * lanes.norm(projected))
-    first = _Iterate(
-        start, gradient, -projected, first_size, rough_dy + dy, wanted, wanted & real, jnp.int32(0)
-    )
+    first = _Iterate(start, gradient, -projected, first_size, rough_dy + dy, wanted, wanted & real, jnp.int32(0))
     done = lax.while_loop(lambda last: lanes.any_lane(last.pending), iterate, first)
     return Tangent(done.step, done.dy, done.inside)

@@ -9,7 +9,6 @@ from jax import Array
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import has_custom_vjp
 
-
 FEW_VARIABLES = 8
 
 
@@ -17,9 +16,7 @@ def first_order(flat: FlatProblem, x: Array, parameters: Parameters) -> tuple[Ar
     """∇f and the Jacobian of the rows."""
     gradient, colouring = jax.grad(flat.objective)(x, parameters), flat.colouring
     if colouring is not None:
-        products = jax.vmap(lambda seed: jax.jvp(lambda x: flat.rows(x, parameters), (x,), (seed,))[1])(
-            colouring.seeds
-        )
+        products = jax.vmap(lambda seed: jax.jvp(lambda x: flat.rows(x, parameters), (x,), (seed,))[1])(colouring.seeds)
         return gradient, colouring.expand(products, colouring.jacobian)
     forward = flat.row_count > len(x) and not has_custom_vjp(flat)
     return gradient, (jax.jacfwd if forward else jax.jacrev)(flat.rows)(x, parameters)

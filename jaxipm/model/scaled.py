@@ -66,9 +66,7 @@ class Model:
 
     def on_rows(self, slack_values: Array) -> Array:
         """Extend values on the `ineq` rows with zeros for the `eq` rows."""
-        zeros = jnp.zeros(
-            (*slack_values.shape[:-2], self.eq_count, slack_values.shape[-1]), slack_values.dtype
-        )
+        zeros = jnp.zeros((*slack_values.shape[:-2], self.eq_count, slack_values.shape[-1]), slack_values.dtype)
         return jnp.concatenate([zeros, slack_values], -2)
 
     def residual(self, v: Array, rows: Array) -> Array:
@@ -76,9 +74,7 @@ class Model:
 
     def violation(self, rows: Array) -> Array:
         """By how much each row misses its limits."""
-        return jnp.concatenate(
-            [jnp.abs(rows[: self.eq_count]), self.slack_box.violation(rows[self.eq_count :])]
-        )
+        return jnp.concatenate([jnp.abs(rows[: self.eq_count]), self.slack_box.violation(rows[self.eq_count :])])
 
     def objective(self, x: Array) -> Array:
         return self.scales.objective * self._each(self.flat.objective, x)
@@ -99,9 +95,7 @@ class Model:
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Matrix]:
         """The slopes and the Hessian of weight·f − yᵀc."""
 
-        def derivatives(
-            x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array
-        ) -> Any:
+        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian, force, hessian = second_order(self.flat, x, parameters, weight, y)
             hessian = jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
             return *_scaled(gradient, jacobian, force, scales, free), hessian

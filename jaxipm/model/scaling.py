@@ -42,8 +42,6 @@ def is_small(gradient_size: Array) -> Array:
 def function_scale(gradient_size: Array) -> Array:
     """Bring a huge gradient down to `LARGEST_GRADIENT`, and a tiny one up to about 1."""
     limit = Precision.of(gradient_size.dtype).huge
-    factor = (
-        jnp.where(is_small(gradient_size), 1, jnp.minimum(LARGEST_GRADIENT, gradient_size)) / gradient_size
-    )
+    factor = jnp.where(is_small(gradient_size), 1, jnp.minimum(LARGEST_GRADIENT, gradient_size)) / gradient_size
     usable = (gradient_size > 0) & jnp.isfinite(gradient_size)
     return jnp.where(usable, power_of_two(jnp.clip(factor, 1 / limit, limit)), 1)

@@ -20,11 +20,7 @@ def equations(program: Any) -> Iterator[Any]:
 
 
 def _uses(flat: FlatProblem, word: str) -> bool:
-    return any(
-        word in equation.primitive.name
-        for program in flat.programs.values()
-        for equation in equations(program)
-    )
+    return any(word in equation.primitive.name for program in flat.programs.values() for equation in equations(program))
 
 
 def has_custom_vjp(flat: FlatProblem) -> bool:
@@ -37,14 +33,10 @@ def require_second_derivatives(flat: FlatProblem, parameters: Parameters, advice
         return
 
     def curvature(x: Array, parameters: Parameters) -> Any:
-        gradient = jax.value_and_grad(
-            lambda x: flat.objective(x, parameters) + jnp.sum(flat.rows(x, parameters))
-        )
+        gradient = jax.value_and_grad(lambda x: flat.objective(x, parameters) + jnp.sum(flat.rows(x, parameters)))
         return jax.jvp(gradient, (x,), (x,))
 
-    shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype), parameters
-    )
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype), parameters)
     try:
         jax.jit(curvature).lower(jax.ShapeDtypeStruct((flat.x.size,), flat.dtype), shapes)
     except (TypeError, ValueError, NotImplementedError) as error:

@@ -72,9 +72,7 @@ def _is_float(value: Any) -> bool:
 def _pattern(flat: FlatProblem, parameters: Parameters) -> np.ndarray | None:
     """The Hessian's pattern above the Jacobian's, or None if it could depend on values."""
     leaves = jax.tree.leaves(parameters)
-    if any(
-        not _is_float(leaf) and isinstance(leaf, (jax.core.Tracer, jax.ShapeDtypeStruct)) for leaf in leaves
-    ):
+    if any(not _is_float(leaf) and isinstance(leaf, (jax.core.Tracer, jax.ShapeDtypeStruct)) for leaf in leaves):
         return None
 
     def reached(seed: Array, x: Array, y: Array, parameters: Parameters) -> Array:
@@ -83,9 +81,7 @@ def _pattern(flat: FlatProblem, parameters: Parameters) -> np.ndarray | None:
         return jnp.concatenate([hessian, rows])
 
     # Stand-ins for the numbers can only add to the pattern, by making NaN of their own.
-    stand_ins = jax.tree.map(
-        lambda a: np.full(a.shape, 0.7, a.dtype) if _is_float(a) else np.asarray(a), parameters
-    )
+    stand_ins = jax.tree.map(lambda a: np.full(a.shape, 0.7, a.dtype) if _is_float(a) else np.asarray(a), parameters)
     n = flat.x.size
     x, y = np.linspace(0.3, 0.9, n, dtype=flat.dtype), np.ones(flat.row_count, flat.dtype)
     inputs = np.diag(np.full(n, np.nan, flat.dtype)), x, y, stand_ins

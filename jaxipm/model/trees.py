@@ -56,9 +56,7 @@ class Layout:
     def of(cls, tree: Any) -> "Layout":
         """The layout of a tree of shaped values. Leaves that are not float32 or wider become floats."""
         leaves, structure = jax.tree.flatten(tree)
-        return cls(
-            structure, tuple(leaf.shape for leaf in leaves), tuple(_float(leaf.dtype) for leaf in leaves)
-        )
+        return cls(structure, tuple(leaf.shape for leaf in leaves), tuple(_float(leaf.dtype) for leaf in leaves))
 
     @property
     def size(self) -> int:
@@ -91,16 +89,10 @@ class Layout:
             if given is None:
                 return [jnp.full(leaf.shape, absent, dtype) for leaf in leaves]
             if isinstance(wanted, jax.ShapeDtypeStruct) and isinstance(given, (tuple, list)):
-                given = jnp.asarray(
-                    jax.tree.map(lambda a: absent if a is None else a, given, is_leaf=_is_none)
-                )
+                given = jnp.asarray(jax.tree.map(lambda a: absent if a is None else a, given, is_leaf=_is_none))
             if jax.tree_util.all_leaves([given]):
                 array = jnp.asarray(given)
-                if (
-                    isinstance(wanted, (tuple, list))
-                    and array.shape == (len(wanted),)
-                    and _all_scalars(wanted)
-                ):
+                if isinstance(wanted, (tuple, list)) and array.shape == (len(wanted),) and _all_scalars(wanted):
                     return list(array)
                 for leaf in leaves:
                     if not _broadcasts(array.shape, leaf.shape):

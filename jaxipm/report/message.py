@@ -8,7 +8,7 @@ import numpy as np
 from jaxipm.model.trees import entry_name
 from jaxipm.status import Fault, Status
 
-KINK_HINT = "A norm or a square root at zero is the usual cause: square it, add a small constant inside, or start elsewhere."
+KINK_HINT = "A norm or a square root at zero is the usual cause: square it, add a small constant, or start elsewhere."
 DOMAIN_HINT = "Check args for NaN, start where it is defined, or add bounds that keep x there."
 
 
@@ -18,11 +18,7 @@ def is_concrete(solution: Any) -> bool:
     if isinstance(status, jax.core.Tracer) or not isinstance(status, (jax.Array, np.ndarray, np.generic)):
         return False
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution))
-    return (
-        not traced
-        and np.issubdtype(status.dtype, np.integer)
-        and getattr(status, "is_fully_addressable", True)
-    )
+    return not traced and np.issubdtype(status.dtype, np.integer) and getattr(status, "is_fully_addressable", True)
 
 
 def status_counts(solution: Any) -> dict[Status, int]:
@@ -32,9 +28,7 @@ def status_counts(solution: Any) -> dict[Status, int]:
 
 def describe(solution: Any) -> str:
     if not is_concrete(solution):
-        raise TypeError(
-            "Solution.message needs concrete values. Under jit, vmap or grad use .status or .success."
-        )
+        raise TypeError("Solution.message needs concrete values. Under jit, vmap or grad use .status or .success.")
     if np.ndim(solution.status) == 0:
         return _describe_one(solution)
     success = np.asarray(solution.success)
@@ -43,9 +37,7 @@ def describe(solution: Any) -> str:
         if status > Status.ACCEPTABLE:
             index = tuple(int(i) for i in np.argwhere(np.asarray(solution.status) == status)[0])
             member = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], solution)
-            lines.append(
-                f"{count} {status.name}, first member {', '.join(map(str, index))}: {_describe_one(member)}"
-            )
+            lines.append(f"{count} {status.name}, first member {', '.join(map(str, index))}: {_describe_one(member)}")
     return "\n".join(lines)
 
 
@@ -88,11 +80,7 @@ def _describe_one(solution: Any) -> str:
             return _describe_fault(solution, "at the start" if count == 0 else after)
         case Status.INVALID_BOUNDS:
             entry, n = int(solution._diagnosis.entry), _size(solution.x)
-            name = (
-                entry_name("x", solution.x, entry)
-                if entry < n
-                else entry_name("ineq", solution.ineq, entry - n)
-            )
+            name = entry_name("x", solution.x, entry) if entry < n else entry_name("ineq", solution.ineq, entry - n)
             option = "bounds" if entry < n else "ineq_bounds"
             return f"No value of {name} is within {option}. Make lower <= upper there, with neither NaN."
 
@@ -119,8 +107,4 @@ def _size(tree: Any) -> int:
 
 def _row_name(solution: Any) -> str:
     row, eq_count = int(solution._diagnosis.entry), _size(solution.eq)
-    return (
-        entry_name("eq", solution.eq, row)
-        if row < eq_count
-        else entry_name("ineq", solution.ineq, row - eq_count)
-    )
+    return entry_name("eq", solution.eq, row) if row < eq_count else entry_name("ineq", solution.ineq, row - eq_count)

@@ -25,9 +25,7 @@ class ProgressBar:
         if int(ended) == 0:
             return
         with self._lock:
-            bar = self._bar = (
-                self._new_bar(total=self._total, unit="problem") if self._bar is None else self._bar
-            )
+            bar = self._bar = self._new_bar(total=self._total, unit="problem") if self._bar is None else self._bar
             bar.update(int(ended))
             if bar.n >= bar.total:
                 bar.close()

@@ -22,10 +22,9 @@ def as_text(solution: Any) -> str:
 def as_html(solution: Any) -> str:
     title, rows = _contents(solution)
     left = ' style="text-align:left"'
-    cells = "".join(
-        f"<tr><th{left}>{html.escape(k)}</th><td{left}>{html.escape(v)}</td></tr>" for k, v in rows
-    )
-    return f'<table><thead><tr><th colspan="2"{left}>{html.escape(title)}</th></tr></thead><tbody>{cells}</tbody></table>'
+    cells = "".join(f"<tr><th{left}>{html.escape(k)}</th><td{left}>{html.escape(v)}</td></tr>" for k, v in rows)
+    head = f'<tr><th colspan="2"{left}>{html.escape(title)}</th></tr>'
+    return f"<table><thead>{head}</thead><tbody>{cells}</tbody></table>"
 
 
 def _contents(solution: Any) -> tuple[str, list[tuple[str, str]]]:
@@ -36,14 +35,8 @@ def _contents(solution: Any) -> tuple[str, list[tuple[str, str]]]:
 
 def _single(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     status, count = Status(int(solution.status)), int(solution.iterations)
-    residuals = ", ".join(
-        f"{name} {float(value):.1e}" for name, value in solution.residuals._asdict().items()
-    )
-    rows = [
-        ("objective", f"{float(solution.objective):.8g}"),
-        *_leaves(solution.x, _values),
-        ("residuals", residuals),
-    ]
+    residuals = ", ".join(f"{name} {float(value):.1e}" for name, value in solution.residuals._asdict().items())
+    rows = [("objective", f"{float(solution.objective):.8g}"), *_leaves(solution.x, _values), ("residuals", residuals)]
     if status != Status.SOLVED:
         rows.append(("message", describe(solution)))
     return f"Solution: {status.name} after {count} iteration{'s' * (count != 1)}", rows

@@ -39,13 +39,7 @@ def record(options: Options, context: Context, result: Result, occupied: Array) 
     if last is None:
         return result
     scale, iterations = model.scales.objective, result.iterations
-    step = [
-        state.barrier.mu / scale,
-        last.shift,
-        last.primal_length,
-        last.dual_length,
-        last.kind.astype(scale.dtype),
-    ]
+    step = [state.barrier.mu / scale, last.shift, last.primal_length, last.dual_length, last.kind.astype(scale.dtype)]
     numbers = jnp.stack([state.point.objective / scale, *context.errors.residuals, *step])
     running = occupied & (state.result.status == RUNNING)
     if options.verbose:
@@ -57,9 +51,7 @@ def record(options: Options, context: Context, result: Result, occupied: Array) 
     return result._replace(history=result.history.at[slot, :, jnp.arange(len(slot))].set(row.T, mode="drop"))
 
 
-def _print_rows(
-    members: np.ndarray, iterations: np.ndarray, numbers: np.ndarray, running: np.ndarray
-) -> None:
+def _print_rows(members: np.ndarray, iterations: np.ndarray, numbers: np.ndarray, running: np.ndarray) -> None:
     members, iterations, numbers = np.asarray(members), np.asarray(iterations), np.asarray(numbers)
     in_batch = len(members) > 1
     for lane in np.flatnonzero(np.asarray(running) & (members >= 0)):
@@ -69,7 +61,4 @@ def _print_rows(
         objective, *rest, kind = numbers[:, lane]
         member = f"{members[lane]:6d} " if in_batch else ""
         columns = "".join(f"{value:12.2e}" for value in rest)
-        print(
-            f"{member}{iterations[lane]:4d} {objective:16.8e}{columns}  {StepKind(int(kind)).label}",
-            flush=True,
-        )
+        print(f"{member}{iterations[lane]:4d} {objective:16.8e}{columns}  {StepKind(int(kind)).label}", flush=True)

@@ -102,9 +102,7 @@ class Conditions:
         z = jnp.stack([jnp.where(self.at_lower[:n], bound, 0), jnp.where(self.at_lower[:n], 0, -bound)])
         if self.smoothing is not None:
             paired = self.paired & (self.smoothing > 0)
-            central = jnp.where(
-                paired, self.smoothing / jnp.where(paired, jnp.stack([v - lower, upper - v]), 1), 0
-            )
+            central = jnp.where(paired, self.smoothing / jnp.where(paired, jnp.stack([v - lower, upper - v]), 1), 0)
             soft = jnp.any(paired, 0)
             offset = jnp.where(soft, (central[1] - central[0]) / jnp.where(soft, self.stiffness, 1), offset)
             z = jnp.where(soft[:n], central[:, :n], z)

@@ -28,8 +28,7 @@ def mark_failure(success: Array, outputs: Any, inputs: list[Array], input_tangen
     def blend(leaves: list[Array]) -> Array:
         # Uneven weights, so that tangents do not cancel.
         weighted = (
-            leaf.ravel() * (2 + jnp.cos(i + jnp.arange(leaf.size, dtype=leaf.dtype)))
-            for i, leaf in enumerate(leaves)
+            leaf.ravel() * (2 + jnp.cos(i + jnp.arange(leaf.size, dtype=leaf.dtype))) for i, leaf in enumerate(leaves)
         )
         return jnp.sum(jnp.stack([jnp.sum(part).real.astype(flat.dtype) for part in weighted]))
 

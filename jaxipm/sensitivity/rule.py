@@ -28,9 +28,7 @@ class Anchor(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def attach_derivatives(
-    flat: FlatProblem, matrix_free: bool, data: Data, answer: Answer, anchor: Anchor
-) -> Answer:
+def attach_derivatives(flat: FlatProblem, matrix_free: bool, data: Data, answer: Answer, anchor: Anchor) -> Answer:
     """`answer` itself, as a differentiable function of `data`."""
     return answer
 
@@ -84,9 +82,7 @@ def _implicit_tangent(
         return steps, jax.jvp(lambda x, y: conditions.evaluate(x, y, with_inputs(inputs)), unknowns, steps)[1]
 
     def equations(change: Values) -> Array:
-        return jnp.concatenate(
-            [weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset]
-        )
+        return jnp.concatenate([weights.x_unit * change.stationarity, -weights.multiplier_unit * change.offset])
 
     def matvec(unknown: Array) -> Array:
         return equations(along_unknowns(unknown)[1]) - jnp.pad(weights.inactive, (n, 0)) * unknown
@@ -102,6 +98,4 @@ def _implicit_tangent(
     unknown = lax.custom_linear_solve(matvec, -equations(direct), inverse, inverse)
     (dx, dlambda), indirect = along_unknowns(unknown)
     total = jax.tree.map(jnp.add, direct, indirect)
-    return Answer(
-        dx, total.objective, total.rows, Duals(dlambda[n:], total.lower_multiplier, total.upper_multiplier)
-    )
+    return Answer(dx, total.objective, total.rows, Duals(dlambda[n:], total.lower_multiplier, total.upper_multiplier))

@@ -24,9 +24,7 @@ def _ridge(conditions: Conditions) -> float:
 
 def dense_solver(conditions: Conditions, data: Data, answer: Answer) -> tuple[Weights, Solve]:
     n, multipliers = len(answer.x), net_multipliers(answer)
-    gradient, rows, _, hessian = second_order(
-        conditions.flat, answer.x, data.parameters, 1.0, multipliers[n:]
-    )
+    gradient, rows, _, hessian = second_order(conditions.flat, answer.x, data.parameters, 1.0, multipliers[n:])
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     fixed = conditions.fixed[:n]
     hessian = jnp.where((fixed | fixed[:, None]) & ~jnp.isfinite(hessian), 0, hessian)
@@ -55,9 +53,7 @@ def dense_solver(conditions: Conditions, data: Data, answer: Answer) -> tuple[We
 
 def matrix_free_solver(conditions: Conditions, data: Data, answer: Answer) -> tuple[Weights, Solve]:
     n, multipliers, flat = len(answer.x), net_multipliers(answer), conditions.flat
-    _, hessian_times = jax.linearize(
-        lambda x: conditions.evaluate(x, multipliers, data).stationarity, answer.x
-    )
+    _, hessian_times = jax.linearize(lambda x: conditions.evaluate(x, multipliers, data).stationarity, answer.x)
     gradient, rows = first_order(flat, answer.x, data.parameters)
     probe = hessian_times(jnp.cos(jnp.arange(n, dtype=flat.dtype) ** 2))
     size = jnp.mean(jnp.where(conditions.fixed[:n], 0, jnp.abs(probe) + jnp.abs(gradient)))
@@ -75,17 +71,13 @@ def matrix_free_solver(conditions: Conditions, data: Data, answer: Answer) -> tu
 
     def curvature(dx: Array) -> Array:
         product = unit * hessian_times(unit * dx)
-        return jnp.where(conditions.fixed[:n] & ~jnp.isfinite(product), 0, product) + spread(
-            softness * entries(dx)
-        )
+        return jnp.where(conditions.fixed[:n] & ~jnp.isfinite(product), 0, product) + spread(softness * entries(dx))
 
     # Held variables drop out, soft bounds are scaled away, and held rows are projected out.
     scale = jnp.sqrt(weights.inactive[:n])
     normals = jnp.where(held[n:, None], jacobian, 0) * scale
     normal = normals @ normals.T
-    factor = cho_factor(
-        normal + jnp.diag(jnp.where(jnp.diag(normal) > 0, _ridge(conditions) * jnp.diag(normal), 1))
-    )
+    factor = cho_factor(normal + jnp.diag(jnp.where(jnp.diag(normal) > 0, _ridge(conditions) * jnp.diag(normal), 1)))
 
     def fit(rhs: Array) -> Array:
         first = cho_solve(factor, rhs)

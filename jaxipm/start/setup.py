@@ -44,9 +44,9 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
     # lets both share one compiled copy of the derivatives.
     def look(carry: tuple[Array, Array, Slopes, Array]) -> tuple[Array, Array, Slopes, Array]:
         looks, at, first, size = carry
-        slopes = model.first_derivatives(
-            at, model.scales.objective, jnp.zeros_like(model.scales.rows)
-        )._replace(force=x)
+        slopes = model.first_derivatives(at, model.scales.objective, jnp.zeros_like(model.scales.rows))._replace(
+            force=x
+        )
         found = sizes(slopes)
         size = jnp.where((looks == 0) | (scaling.is_small(size) & (found > size)), found, size)
         return looks + 1, probe, lanes.select(looks == 0, slopes, first), size

@@ -45,18 +45,14 @@ class Course(NamedTuple):
 
 def plan_course(context: Context, rule: Rule, demand: Demand, correct_inertia: Array) -> Course:
     model, point, memory = context.model, context.point, context.state.shift
-    floor = jnp.where(
-        context.restoring, jnp.maximum(memory.floor, restoration.proximal_weight(context)), memory.floor
-    )
+    floor = jnp.where(context.restoring, jnp.maximum(memory.floor, restoration.proximal_weight(context)), memory.floor)
     shift = Shift(memory.last, jnp.where(demand.curvature_check, 0, floor))
     newton = Newton.factor(context, shift, correct_inertia)
     wanted = demand.step & newton.system.factors.ok
 
     proposal = rule(newton)
     mu, tau = settle(context, proposal.mu), boundary_fraction(context)
-    corrector = (
-        None if proposal.corrector is None else jnp.where(context.state.barrier.free, proposal.corrector, 0)
-    )
+    corrector = None if proposal.corrector is None else jnp.where(context.state.barrier.free, proposal.corrector, 0)
     guess = proposal.parts and jax.tree.map(lambda affine, centring: affine + mu * centring, *proposal.parts)
     rhs = newton.rhs(mu, None if proposal.conditional else corrector)
     direction, consistent = newton.system.solve_accurately(*rhs, wanted, guess)
@@ -120,18 +116,14 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> 
     context, base = course.newton.context, course.baseline
     model, point, local, restoring = context.model, context.point, context.local, context.restoring
     special = restoring | escape.found
-    restoration_slope = course.slope - lanes.total(
-        point.y * course.newton.system.row_change(course.direction.dv)
-    )
+    restoration_slope = course.slope - lanes.total(point.y * course.newton.system.row_change(course.direction.dv))
     unit = jnp.where(restoring, base.theta, jnp.minimum(model.scales.objective, 1))
     least_gain = 10 * model.job.tol * unit + base.phi_noise
 
     def accepts(length: Array, trial: Trial) -> Array:
         # Restoration minimises θ + μ·barrier. An escape lowers the Lagrangian, as the rows curve away too.
         rise = trial.phi - base.phi
-        rise += jnp.where(
-            restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch))
-        )
+        rise += jnp.where(restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch)))
         restores = rise <= ARMIJO * length * restoration_slope + base.theta_noise + base.phi_noise
         escapes = rise <= jnp.minimum(0.1 * length**2 * escape.curvature, -least_gain)
         return jnp.where(escape.found, escapes, jnp.where(restoring, restores, usual.accepts(length, trial)))

@@ -58,12 +58,8 @@ class _Tests:
         # Equation (19): from this length on, the step promises more for φ than there is to gain in θ.
         switch = jnp.exp(THETA_POWER * jnp.log(base.theta) - PHI_POWER * jnp.log(descent))
         self.switch_length = jnp.where(descent > 0, switch, jnp.inf)
-        shortest = jnp.where(
-            descent > 0, jnp.minimum(THETA_MARGIN, PHI_MARGIN * base.theta / descent), THETA_MARGIN
-        )
-        self.shortest = 0.05 * jnp.where(
-            self.nearly_feasible, jnp.minimum(shortest, self.switch_length), shortest
-        )
+        shortest = jnp.where(descent > 0, jnp.minimum(THETA_MARGIN, PHI_MARGIN * base.theta / descent), THETA_MARGIN)
+        self.shortest = 0.05 * jnp.where(self.nearly_feasible, jnp.minimum(shortest, self.switch_length), shortest)
 
     def armijo(self, length: Array, trial: Trial) -> Array:
         base = self.course.baseline

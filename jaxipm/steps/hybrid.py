@@ -46,15 +46,11 @@ class HybridMethod:
         ample = FIRST_PENALTY + PENALTY_EXCESS * lanes.norm(context.point.y)
         penalty = jnp.where(merit.rejected, merit.penalty, jnp.minimum(merit.penalty, ample))
         merit = merit._replace(penalty=jnp.where(afresh, FIRST_PENALTY, penalty))
-        direct = demand._replace(
-            step=demand.step & (context.restoring | (self.direct_steps & ~merit.rejected))
-        )
+        direct = demand._replace(step=demand.step & (context.restoring | (self.direct_steps & ~merit.rejected)))
         zero, no = jnp.zeros_like(barrier.mu), lanes.flags(barrier.mu, False)
         report = LastStep(lanes.codes(zero, StepKind.REJECTED), zero, zero, zero)
         move = Move(context.point, no, no, ~no, barrier.mu, merit, report, no)
-        move = lanes.when_any(
-            direct.step | direct.curvature_check, lambda: self._direct(context, direct, merit), move
-        )
+        move = lanes.when_any(direct.step | direct.curvature_check, lambda: self._direct(context, direct, merit), move)
         falls_back = demand.step & ~context.restoring & ~move.taken
         mu = settle(context, loqo_mu(context))
         return lanes.when_any(falls_back, lambda: trust_region_step(context, merit, mu, falls_back), move)

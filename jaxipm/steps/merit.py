@@ -24,15 +24,8 @@ class Merit(NamedTuple):
 
     def rise(self, base: Baseline, trial: Trial) -> Array:
         """The increase of the merit function beyond rounding."""
-        rise = (
-            trial.phi
-            - base.phi
-            - base.phi_noise
-            + self.penalty * (trial.theta - base.theta - base.theta_noise)
-        )
-        return jnp.where(
-            trial.theta <= LARGEST_VIOLATION * jnp.maximum(self.first_violation, 1), rise, jnp.inf
-        )
+        rise = trial.phi - base.phi - base.phi_noise + self.penalty * (trial.theta - base.theta - base.theta_noise)
+        return jnp.where(trial.theta <= LARGEST_VIOLATION * jnp.maximum(self.first_violation, 1), rise, jnp.inf)
 
     def with_penalty_for(self, cost: Array, theta_gain: Array, share: float, base: Baseline) -> "Merit":
         """Raise ν until the predicted decrease is at least share·ν·theta_gain ((3.13) and (3.14))."""

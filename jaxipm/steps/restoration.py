@@ -23,9 +23,7 @@ LARGEST_MULTIPLIER = 1e3
 
 def no_restoration(point: Point) -> Restoration:
     no, like = lanes.flags(point.v, False), jnp.zeros_like(point.objective)
-    return Restoration(
-        no, jnp.full_like(like, jnp.inf), like, Bundle.of(point, like.dtype), no, lanes.codes(like, 0)
-    )
+    return Restoration(no, jnp.full_like(like, jnp.inf), like, Bundle.of(point, like.dtype), no, lanes.codes(like, 0))
 
 
 def proximal_weight(context: Context) -> Array:
@@ -66,7 +64,9 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array, ret
     creeping = _creeping(context, move, theta)
     in_trouble = (move.failed | stagnant | (creeping >= CREEP_LIMIT)) & ~move.tentative
     entering = (retry | (~before.active & in_trouble)) & (theta > settled)
-    leaving = before.active & ~entering & (theta <= jnp.maximum(before.goal, settled))
+    # Slow going at an acceptable violation is better spent on the objective.
+    good_enough = (context.errors.violation <= context.acceptable_tol) & (theta > 0.9 * context.local.theta)
+    leaving = before.active & ~entering & ((theta <= jnp.maximum(before.goal, settled)) | good_enough)
     entering, leaving = lanes.once(jnp.stack([entering, leaving]))
     active = entering | (before.active & ~leaving)
 

@@ -39,6 +39,4 @@ def find_escape(newton: Newton, wanted: Array) -> Escape:
         tangent = context.restoring | (drift <= 1e-2 * lanes.norm(dv))
         return Escape(dv, curvature, tangent & (curvature < 0))
 
-    return lanes.when_any(
-        suspect, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), suspect)
-    )
+    return lanes.when_any(suspect, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), suspect))

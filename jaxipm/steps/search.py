@@ -51,9 +51,7 @@ class Search(NamedTuple):
         if arc is not None:
             share = jnp.where(arc & (self.corrections > 0), self.length / full_length, 0)
             bent = share * self.detour_length / full_length
-            plain = jax.tree.map(
-                lambda a, b: (1 - share) * a + jnp.where(share > 0, bent * b, 0), plain, self.detour
-            )
+            plain = jax.tree.map(lambda a, b: (1 - share) * a + jnp.where(share > 0, bent * b, 0), plain, self.detour)
         return lanes.select(self.on_detour, (self.detour, self.detour_length), (plain, self.length))
 
 
@@ -99,9 +97,7 @@ def line_search(
         backtracking = rejected & ~correcting & ~after_opening
         cut = jnp.where(search.backtracks < HALVINGS, 0.5, 0.25).astype(mu.dtype)
         cut = jnp.where(search.backtracks == 0, acceptance.first_cut, cut)
-        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(
-            cut * search.length >= acceptance.shortest
-        )
+        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(cut * search.length >= acceptance.shortest)
         return Search(
             trial,
             search.accepted | accepted,

@@ -22,9 +22,7 @@ def rows_hold(model: Model, rows: Array, chosen: Array, margin: Array | float = 
     return jnp.all(~chosen | jnp.all(gaps > margin, 0), 0)
 
 
-def reset(
-    model: Model, v: Array, gap: Array, rows: Array, kept: Array | None, if_better: bool
-) -> tuple[Array, Array]:
+def reset(model: Model, v: Array, gap: Array, rows: Array, kept: Array | None, if_better: bool) -> tuple[Array, Array]:
     """Reset the `kept` rows (Byrd et al., (3.6)), and if asked those whose barrier falls (Waltz et al., (3.21))."""
     n, box = model.n, model.slack_box
     ineq = rows[model.eq_count :]
@@ -42,9 +40,7 @@ def reset(
 def start_keeping(model: Model, point: Point, keeping: Array, margin: float) -> tuple[Point, Array]:
     """Enter feasible mode in the lanes where the chosen rows now hold with a margin."""
     lower, upper = model.slack_box.limits
-    entering = ~keeping & rows_hold(
-        model, point.rows, kept_rows(model), margin * jnp.minimum(upper - lower, 1)
-    )
+    entering = ~keeping & rows_hold(model, point.rows, kept_rows(model), margin * jnp.minimum(upper - lower, 1))
     v, gap = reset(model, point.v, point.gap, point.rows, kept_rows(model) & entering, if_better=False)
     return point._replace(v=v, gap=gap), keeping | entering
 

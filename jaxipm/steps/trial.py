@@ -75,9 +75,7 @@ def evaluate(context: Context, change: Array, mu: Array, reset_slacks: bool) -> 
 
 def no_trial(point: Point) -> Trial:
     """Fills a loop's carry before the first trial."""
-    return Trial(
-        point.v, point.gap, point.objective, point.rows, point.rows, point.objective, point.objective
-    )
+    return Trial(point.v, point.gap, point.objective, point.rows, point.rows, point.objective, point.objective)
 
 
 def accept(context: Context, trial: Trial, y: Array, dz: Array, mu: Array, tau: Array) -> tuple[Point, Array]:
@@ -97,6 +95,4 @@ def lost_in_rounding(context: Context, base: Baseline, dv: Array, slope: Array) 
     # Cancellation inside the user's functions can far exceed the noise that their values suggest.
     phi_blur, theta_blur = eps**-0.25 * base.phi_noise, eps**-0.25 * base.theta_noise
     flat = (jnp.abs(slope) <= phi_blur) & (base.theta <= theta_blur)
-    return lambda trial: (
-        (tiny | flat) & (trial.phi <= base.phi + phi_blur) & (trial.theta <= base.theta + theta_blur)
-    )
+    return lambda trial: (tiny | flat) & (trial.phi <= base.phi + phi_blur) & (trial.theta <= base.theta + theta_blur)

@@ -19,15 +19,7 @@ from jaxipm.state import LastStep
 from jaxipm.status import StepKind
 from jaxipm.steps.merit import Merit, barrier_hessian_times, metric_length, slack_metric
 from jaxipm.steps.normal import normal_step
-from jaxipm.steps.trial import (
-    Baseline,
-    Trial,
-    accept,
-    boundary_fraction,
-    evaluate,
-    lost_in_rounding,
-    no_trial,
-)
+from jaxipm.steps.trial import Baseline, Trial, accept, boundary_fraction, evaluate, lost_in_rounding, no_trial
 
 NORMAL_SHARE = 0.8
 PENALTY_SHARE = 0.3
@@ -74,9 +66,7 @@ def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) 
     trial = _try_with_correction(context, projector, step, mu, tau, lambda t: ratio(t) >= LEAST_RATIO, wanted)
     taken, length = wanted & (ratio(trial) >= LEAST_RATIO), metric_length(metric, step)
     growth = jnp.where(ratio(trial) >= 0.9, 7, jnp.where(ratio(trial) >= 0.3, 2, 0)).astype(mu.dtype)
-    radius = jnp.where(
-        taken, jnp.maximum(growth * length, merit.radius), 0.25 * jnp.fmin(length, merit.radius)
-    )
+    radius = jnp.where(taken, jnp.maximum(growth * length, merit.radius), 0.25 * jnp.fmin(length, merit.radius))
     collapsed = ~taken & ~(
         radius > 100 * model.precision.eps * lanes.norm_inf(point.v[: model.n]) + model.precision.eps
     )
@@ -110,36 +100,23 @@ def _multipliers(
     model, point, tangent = context.model, context.point, composite.tangent
     step = composite.step
     predicted = gradient + barrier_hessian_times(context, step) - context.sigma * step
-    misfit, dy = projector.solve(
-        predicted - row_force(model, context.local, point.y), jnp.zeros_like(point.y)
-    )
+    misfit, dy = projector.solve(predicted - row_force(model, context.local, point.y), jnp.zeros_like(point.y))
     z = (mu + signed(misfit) / point.gap) / point.gap
     z = jnp.where(z > 0, z, jnp.minimum(mu / point.gap, point.z))
     fitted = point.y - dy, jnp.where(model.box.paired, jnp.maximum(z, 0.02 * point.z) - point.z, 0)
-    newton = (
-        point.y + composite.length * tangent.dy,
-        multiplier_step(point, model.box.paired, tangent.step, mu),
-    )
+    newton = (point.y + composite.length * tangent.dy, multiplier_step(point, model.box.paired, tangent.step, mu))
     return lanes.select(tangent.inside, newton, fitted)
 
 
 def _composite(
-    context: Context,
-    projector: System,
-    metric: Array,
-    gradient: Array,
-    radius: Array,
-    tau: Array,
-    wanted: Array,
+    context: Context, projector: System, metric: Array, gradient: Array, radius: Array, tau: Array, wanted: Array
 ) -> Composite:
     model, point = context.model, context.point
     normal = normal_step(context, projector, metric, NORMAL_SHARE * radius, NORMAL_SHARE * tau)
     # The barrier terms are what spreads the spectrum as μ falls, so the preconditioner holds them exactly.
     free = model.x_box.free
     size = lanes.total(jnp.where(free, jnp.abs(context.curvature.diagonal()), 0)) / lanes.count(free, tau)
-    preconditioner = diagonal_system(
-        context, jnp.maximum(size, 1e-4 * context.typical_curvature), context.sigma
-    )
+    preconditioner = diagonal_system(context, jnp.maximum(size, 1e-4 * context.typical_curvature), context.sigma)
     times, force = (
         functools.partial(barrier_hessian_times, context),
         functools.partial(row_force, model, context.local),

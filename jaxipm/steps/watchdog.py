@@ -44,9 +44,7 @@ class Watchdog(NamedTuple):
         """Wake if it is time. Values under another μ or in restoration cannot be compared, so it sleeps then."""
         allowed = ~new_barrier & ~context.restoring
         wakes = lanes.once(allowed & (self.shortened >= TRIGGER))
-        saved = lanes.select(
-            wakes, Bundle.of((context.point, base.theta, base.phi), base.phi.dtype), self.saved
-        )
+        saved = lanes.select(wakes, Bundle.of((context.point, base.theta, base.phi), base.phi.dtype), self.saved)
         trials_left = jnp.where(wakes, TRIALS, self.trials_left * allowed)
         return Watchdog(self.shortened * (allowed & ~wakes), trials_left, saved)
 
@@ -58,8 +56,6 @@ class Watchdog(NamedTuple):
         shortened = jnp.where(move.taken & (search.backtracks > 0) & ~self.watching, self.shortened + 1, 0)
         trials_left = jnp.where(self.watching & ~ahead & ~returns, self.trials_left - 1, 0)
         move = move._replace(
-            point=lanes.select(returns, point, move.point),
-            taken=move.taken | returns,
-            failed=move.failed & ~returns,
+            point=lanes.select(returns, point, move.point), taken=move.taken | returns, failed=move.failed & ~returns
         )
         return self._replace(shortened=jnp.where(returns, -TRIGGER, shortened), trials_left=trials_left), move

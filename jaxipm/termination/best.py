@@ -27,9 +27,7 @@ class Rank(NamedTuple):
         feasible, other_feasible = (rank.violation <= 5 * acceptable_tol for rank in (self, other))
         far_cheaper = feasible & (self.objective < other.objective - 1e-2 * (1 + jnp.abs(other.objective)))
         cheaper = feasible & (self.objective <= other.objective)
-        plain = (self.error <= acceptable_tol) | jnp.where(
-            other_feasible, cheaper, self.violation <= other.violation
-        )
+        plain = (self.error <= acceptable_tol) | jnp.where(other_feasible, cheaper, self.violation <= other.violation)
         return jnp.where(other.error <= acceptable_tol, (self.error < other.error) | far_cheaper, plain)
 
 
@@ -44,13 +42,9 @@ def update(context: Context, eligible: Array, final: Array) -> tuple[Rank, Bundl
     errors, result, held = context.errors, context.state.result, Rank.held(context)
     # In restoration y does not belong to the problem, so its KKT error means nothing.
     rank = Rank(
-        jnp.where(context.restoring, jnp.inf, errors.beyond_rounding),
-        errors.violation,
-        context.point.objective,
+        jnp.where(context.restoring, jnp.inf, errors.beyond_rounding), errors.violation, context.point.objective
     )
-    keep = lanes.once(
-        (eligible & (final | rank.beats(held, context.acceptable_tol))) | (result.iterations == 0)
-    )
+    keep = lanes.once((eligible & (final | rank.beats(held, context.acceptable_tol))) | (result.iterations == 0))
     here = Bundle.of(Best(_answer(context), errors.residuals, _stiffness(context)), context.model.flat.dtype)
     return lanes.select(keep, (rank, here), (held, result.best))
 
@@ -70,6 +64,4 @@ def _answer(context: Context) -> Answer:
     z = jnp.where(model.x_box.free, point.z[:, :n], jnp.maximum(jnp.stack([force, -force]), 0))
     z = z / (scales.objective * scales.x_unit)
     duals = Duals(point.y * scales.rows / scales.objective, z[0], z[1])
-    return Answer(
-        point.v[:n] * scales.x_unit, point.objective / scales.objective, point.rows / scales.rows, duals
-    )
+    return Answer(point.v[:n] * scales.x_unit, point.objective / scales.objective, point.rows / scales.rows, duals)

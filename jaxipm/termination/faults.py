@@ -12,9 +12,7 @@ def find(context: Context, running: Array, exact_hessian: bool) -> tuple[Array, 
     """The `Fault` in each lane, and the first row that has it."""
     point, local = context.point, context.local
     curvature = context.curvature.diagonal() if exact_hessian else jnp.zeros_like(local.gradient)
-    checksum = (
-        point.objective + lanes.total(local.residual) + lanes.total(local.dual) + lanes.total(curvature)
-    )
+    checksum = point.objective + lanes.total(local.residual) + lanes.total(local.dual) + lanes.total(curvature)
     none = lanes.codes(checksum, Fault.NONE)
 
     def diagnose() -> tuple[Array, Array]:
@@ -30,9 +28,7 @@ def find(context: Context, running: Array, exact_hessian: bool) -> tuple[Array, 
             (~lanes.all_finite(curvature), Fault.HESSIAN),
         ]
         culprits, count = jnp.where(jnp.any(bad_rows, 0), bad_rows, bad_jacobian), len(bad_rows)
-        first = jnp.min(
-            jnp.where(culprits, jnp.arange(count, dtype=jnp.int32)[:, None], count), 0, initial=count
-        )
+        first = jnp.min(jnp.where(culprits, jnp.arange(count, dtype=jnp.int32)[:, None], count), 0, initial=count)
         return lanes.first_code(cases, none), first
 
     return lanes.when_any(running & ~jnp.isfinite(checksum), diagnose, (none, none))

@@ -38,14 +38,12 @@ def review(context: Context, error: Array) -> tuple[Monitor, Array, Array]:
     gain, violation = monitor.checkpoint - now, context.errors.violation
     # The longer the KKT error has stood still, the more the objective must fall to justify going on.
     patience = (quiet.astype(gain.dtype) / REVIEW_PERIOD) ** 6
-    cheaper = gain[0] > jnp.minimum(context.model.precision.root_eps * patience, 1e-3) * jnp.abs(now[0])
+    cheaper = gain[0] > jnp.minimum(context.model.precision.root_eps * patience, 2e-6) * jnp.abs(now[0])
     closer = gain[1] > jnp.where(restoring, 1e-3, 0.1).astype(gain.dtype) * now[1]
     improved = (cheaper & ~restoring) | (closer & (violation > context.model.job.tol))
     fruitless = due & (quiet >= REVIEW_PERIOD // 2) & ~improved
 
-    stagnant = (
-        fruitless & ~restoring & (violation > context.acceptable_tol) & (monitor.restarts < RESTORATION_COST)
-    )
+    stagnant = fruitless & ~restoring & (violation > context.acceptable_tol) & (monitor.restarts < RESTORATION_COST)
     stuck = (monitor.idle >= IDLE_LIMIT) | (fruitless & ~stagnant)
     record, checkpoint = jnp.where(beats, error, monitor.record), jnp.where(due, now, monitor.checkpoint)
     return monitor._replace(record=record, quiet=quiet, checkpoint=checkpoint), stuck, stagnant

@@ -52,10 +52,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         (infeasible, Status.INFEASIBLE),
         (given_up & (rank.error <= context.acceptable_tol), Status.ACCEPTABLE),
         (given_up & _far_down(context, rank), Status.UNBOUNDED),
-        (
-            given_up & context.state.restoration.retried & (rank.violation > context.acceptable_tol),
-            Status.INFEASIBLE,
-        ),
+        (given_up & context.state.restoration.retried & (rank.violation > context.acceptable_tol), Status.INFEASIBLE),
         (given_up, Status.STALLED),
         (result.iterations >= context.model.job.max_iter, Status.MAX_ITERATIONS),
     ]
@@ -75,23 +72,15 @@ def second_attempt(context: Context, verdict: Verdict, move: Move) -> Array:
     trapped = (state.result.status == RUNNING) & (verdict.status == Status.INFEASIBLE) & ~move.taken
     if state.keeping is not None:
         trapped &= ~state.keeping
-    return lanes.once(
-        trapped & ~state.restoration.retried & (state.result.iterations < context.model.job.max_iter)
-    )
+    return lanes.once(trapped & ~state.restoration.retried & (state.result.iterations < context.model.job.max_iter))
 
 
-def conclude(
-    context: Context, verdict: Verdict, move: Move, restoring: Array, retry: Array
-) -> tuple[Monitor, Result]:
+def conclude(context: Context, verdict: Verdict, move: Move, restoring: Array, retry: Array) -> tuple[Monitor, Result]:
     """Account for the move. A lane that found its way out of a saddle runs on, if it has iterations left."""
     result, escaped = context.state.result, move.report.kind == StepKind.CURVATURE
     spent = result.iterations >= context.model.job.max_iter
-    status = lanes.first_code(
-        [(escaped & spent, Status.MAX_ITERATIONS), (escaped | retry, RUNNING)], verdict.status
-    )
-    monitor = progress.after_move(
-        context, move, escaped | retry, verdict.stagnant, restoring != context.restoring
-    )
+    status = lanes.first_code([(escaped & spent, Status.MAX_ITERATIONS), (escaped | retry, RUNNING)], verdict.status)
+    monitor = progress.after_move(context, move, escaped | retry, verdict.stagnant, restoring != context.restoring)
     return monitor, result._replace(status=status, iterations=result.iterations + (status == RUNNING))
 
 
@@ -121,6 +110,4 @@ def _diverges(context: Context) -> Array:
 
 def _far_down(context: Context, rank: best.Rank) -> Array:
     """Rounding can halt a run to infinity before it gets to `huge`."""
-    return (rank.violation <= context.acceptable_tol) & (
-        rank.objective < -(context.model.precision.huge**0.6)
-    )
+    return (rank.violation <= context.acceptable_tol) & (rank.objective < -(context.model.precision.huge**0.6))
