@@ -39,7 +39,9 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     dual_noise = terms if hessian_diagonal is None else terms + jnp.abs(hessian_diagonal * point.v[:n])
     dual_noise *= 4 * model.precision.eps
     # Where rounding swamps the gradient, a small one is luck: another order of summation would not repeat it.
-    dual_noise = jnp.where(dual_noise > 20 * most_noise * dual_unit, -dual_noise, jnp.minimum(dual_noise, most_noise * dual_unit))
+    dual_noise = jnp.where(
+        dual_noise > 20 * most_noise * dual_unit, -dual_noise, jnp.minimum(dual_noise, most_noise * dual_unit)
+    )
 
     ineq = point.rows[first:]
     violation = model.violation(point.rows)

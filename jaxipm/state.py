@@ -40,7 +40,8 @@ class Restoration(NamedTuple):
     saved_mu: Array
     origin: Any
     """A bundle of the first point, for a second attempt."""
-    retried: Array
+    trap: Array
+    """The violation at which the first attempt ended; zero during that attempt."""
     creeping: Array
     """Iterations in a row that barely lowered the violation."""
 

@@ -131,7 +131,9 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> 
     limit = jnp.where(escape.found, saddle.MAX_BACKTRACKS, MAX_BACKTRACKS)
     return usual._replace(
         accepts=accepts,
-        wants_correction=lambda trial: ~special & course.consistent & usual.wants_correction(trial),
+        wants_correction=lambda trial: (
+            ~escape.found & (restoring | (course.consistent & usual.wants_correction(trial)))
+        ),
         max_backtracks=jnp.where(special, limit, usual.max_backtracks),
         shortest=jnp.where(special, 0, usual.shortest),
         first_cut=jnp.where(special, 0.5, usual.first_cut),

@@ -15,7 +15,7 @@ from jaxipm.model.scaled import Model
 from jaxipm.state import Point, Restoration, State
 from jaxipm.steps.slacks import tie_multipliers
 
-REQUIRED_REDUCTION, MOST_REDUCTION = 0.2, 1e-3
+REQUIRED_REDUCTION, MOST_REDUCTION = 0.5, 1e-3
 CREEP_LENGTH = 1e-2
 CREEP_LIMIT = 8
 LARGEST_MULTIPLIER = 1e3
@@ -23,7 +23,7 @@ LARGEST_MULTIPLIER = 1e3
 
 def no_restoration(point: Point) -> Restoration:
     no, like = lanes.flags(point.v, False), jnp.zeros_like(point.objective)
-    return Restoration(no, jnp.full_like(like, jnp.inf), like, Bundle.of(point, like.dtype), no, lanes.codes(like, 0))
+    return Restoration(no, jnp.full_like(like, jnp.inf), like, Bundle.of(point, like.dtype), like, lanes.codes(like, 0))
 
 
 def proximal_weight(context: Context) -> Array:
@@ -81,7 +81,9 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array, ret
     return state._replace(
         point=point._replace(y=jnp.where(active, -residual / theta, point.y)),
         barrier=state.barrier._replace(mu=mu, free=state.barrier.free & ~entering),
-        restoration=Restoration(active, goal, saved_mu, before.origin, before.retried | retry, creeping),
+        restoration=Restoration(
+            active, goal, saved_mu, before.origin, jnp.where(retry, context.errors.violation, before.trap), creeping
+        ),
     )
 
 

@@ -40,7 +40,6 @@ class Search(NamedTuple):
     """Whether the trial lies along `detour`: a corrected direction, tried at its full length only."""
     detour: Direction
     detour_length: Array
-    detour_residual: Array
     detour_theta: Array
 
     def step(self, plain: Direction, full_length: Array, arc: Array | None) -> tuple[Direction, Array]:
@@ -70,7 +69,7 @@ def line_search(
     that must be kept, so there the search follows an arc.
     """
     context = newton.context
-    point, b_v = context.point, newton.rhs(mu)[0]
+    point, (b_v, b_rows) = context.point, newton.rhs(mu)
 
     def longest(direction: Direction) -> Array:
         return context.model.box.longest_step(point.gap, direction.dv, tau)
@@ -86,12 +85,12 @@ def line_search(
         after_opening = search.on_detour & (search.corrections == 0)
         correcting = rejected & ~after_opening & _should_correct(search, trial, acceptance)
 
-        def correct() -> tuple[Direction, Array, Array]:
-            residual = length * search.detour_residual + trial.mismatch
-            detour = newton.system.solve(b_v, -residual)
-            return detour, longest(detour), residual
+        def correct() -> tuple[Direction, Array]:
+            bend = trial.mismatch - context.local.residual - newton.system.row_change(length * direction.dv)
+            detour = newton.system.solve(b_v, b_rows - bend)
+            return detour, longest(detour)
 
-        detour = search.detour, search.detour_length, search.detour_residual
+        detour = search.detour, search.detour_length
         if point.rows.shape[0] > 0:
             detour = lanes.when_any(correcting, correct, detour)
         backtracking = rejected & ~correcting & ~after_opening
@@ -114,7 +113,7 @@ def line_search(
     detour, on_detour = opening or (plain, none)
     first = Search(
         no_trial(point), none, wanted, full_length, zero, zero,
-        on_detour, detour, longest(detour), context.local.residual, mu,
+        on_detour, detour, longest(detour), mu,
     )  # fmt: skip
     search = lax.while_loop(lambda search: lanes.any_lane(search.pending), try_once, first)
     return search, *search.step(plain, full_length, context.state.keeping)

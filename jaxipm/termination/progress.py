@@ -39,7 +39,7 @@ def review(context: Context, error: Array) -> tuple[Monitor, Array, Array]:
     # The longer the KKT error has stood still, the more the objective must fall to justify going on.
     patience = (quiet.astype(gain.dtype) / REVIEW_PERIOD) ** 6
     cheaper = gain[0] > jnp.minimum(context.model.precision.root_eps * patience, 2e-6) * jnp.abs(now[0])
-    closer = gain[1] > jnp.where(restoring, 1e-3, 0.1).astype(gain.dtype) * now[1]
+    closer = gain[1] > jnp.where(restoring, 0.01, 0.1).astype(gain.dtype) * now[1]
     improved = (cheaper & ~restoring) | (closer & (violation > context.model.job.tol))
     fruitless = due & (quiet >= REVIEW_PERIOD // 2) & ~improved
 

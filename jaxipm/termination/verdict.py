@@ -43,7 +43,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
 
     final = solved | acceptable | infeasible | unbounded
     rank, kept = best.update(context, eligible=running & ~broken, final=final)
-    given_up = stuck | least_violation
+    given_up, trap = stuck | least_violation, context.state.restoration.trap
     cases = [
         (broken, Status.NON_FINITE),
         (solved, Status.SOLVED),
@@ -52,7 +52,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         (infeasible, Status.INFEASIBLE),
         (given_up & (rank.error <= context.acceptable_tol), Status.ACCEPTABLE),
         (given_up & _far_down(context, rank), Status.UNBOUNDED),
-        (given_up & context.state.restoration.retried & (rank.violation > context.acceptable_tol), Status.INFEASIBLE),
+        (given_up & (trap > 0) & (rank.violation >= trap), Status.INFEASIBLE),
         (given_up, Status.STALLED),
         (result.iterations >= context.model.job.max_iter, Status.MAX_ITERATIONS),
     ]
@@ -72,7 +72,7 @@ def second_attempt(context: Context, verdict: Verdict, move: Move) -> Array:
     trapped = (state.result.status == RUNNING) & (verdict.status == Status.INFEASIBLE) & ~move.taken
     if state.keeping is not None:
         trapped &= ~state.keeping
-    return lanes.once(trapped & ~state.restoration.retried & (state.result.iterations < context.model.job.max_iter))
+    return lanes.once(trapped & (state.restoration.trap == 0) & (state.result.iterations < context.model.job.max_iter))
 
 
 def conclude(context: Context, verdict: Verdict, move: Move, restoring: Array, retry: Array) -> tuple[Monitor, Result]:
