@@ -127,3 +127,17 @@ def test_importing_changes_no_configuration_and_needs_no_extra():
         "assert dict(jax.config.values) == before; print({'matplotlib', 'tqdm', 'scipy.optimize'} & set(sys.modules))"
     )
     assert run_python("-c", script).strip() == "set()"
+
+
+def test_odd_but_valid_arguments_under_vmap_and_grad(capsys):
+    problem = jaxipm.Problem(lambda x, key, flip, p: (x - jnp.where(flip, -p, p) - jax.random.uniform(key)) ** 2)
+
+    def solve(key, p, tol):
+        return jaxipm.solve(problem, 0, key, True, p, tol=tol, feasible=True, verbose=True).x
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    x, slope = jax.jit(jax.vmap(jax.value_and_grad(jax.checkpoint(solve), 1)))(keys, np.ones(3), np.full(3, 1e-9))
+    near(x, jax.vmap(jax.random.uniform)(keys) - 1)
+    near(slope, -1)
+    jax.effects_barrier()
+    assert "member iter" in capsys.readouterr().out

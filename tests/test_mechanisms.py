@@ -184,3 +184,11 @@ def test_monotone_mu_never_rises_and_the_hybrid_uses_its_own_factors():
     mu = np.unique(solution.history.mu[: solution.iterations + 1])[1:]
     assert np.all(np.diff(solution.history.mu[: solution.iterations + 1]) <= 0)
     assert set(np.round(mu[1:] / mu[:-1], 6)) <= {5, 100} and len(mu) > 2
+
+
+def test_feasible_mode_from_outside_returns_a_point_inside_once_it_has_been_there():
+    problem = jaxipm.Problem(lambda x: (x[0] - 4) ** 2, lambda x: 50 * (x[0] ** 2 - x[1]), lambda x: x[0] - 2)
+    runs = [jaxipm.solve(problem, [1.9, 3.61], feasible=True, max_iter=count, history=30) for count in range(12)]
+    inside = [bool(np.nanmax(run.history.x[:, 0]) > 2.001) for run in runs]
+    assert not inside[0] and inside[-1]
+    assert all(run.x[0] > 2 for run, was_inside in zip(runs, inside) if was_inside)

@@ -69,8 +69,7 @@ def flatten_problem(problem: "Problem", x0: Any, args: tuple[Any, ...]) -> tuple
         raise ValueError("x0 holds no numbers. Give a starting value for at least one variable.")
     programs, parameters, outputs = {}, {}, {}
     for name in ("objective", "eq", "ineq"):
-        function = getattr(problem, name) or (lambda *_: None)
-        traced, outputs[name] = _trace(name, function, x, args)
+        traced, outputs[name] = _trace(name, getattr(problem, name), x, args)
         programs[name], parameters[name] = traced.jaxpr, list(traced.consts)
     if getattr(outputs["objective"], "shape", None) != ():
         raise ValueError(
@@ -84,11 +83,13 @@ def flatten_problem(problem: "Problem", x0: Any, args: tuple[Any, ...]) -> tuple
     return FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, programs), parameters
 
 
-def _trace(name: str, function: Callable[..., Any], x: Layout, args: tuple[Any, ...]) -> tuple[Any, Any]:
+def _trace(name: str, function: Callable[..., Any] | None, x: Layout, args: tuple[Any, ...]) -> tuple[Any, Any]:
     def call(x: Any, args: tuple[Any, ...]) -> Any:
+        if function is None:
+            return None
         result = call_user(name, function, "x, *args", x, *args)
-        if result is None and name != "objective" and getattr(function, "__module__", None) != __name__:
-            raise TypeError(f"{name} returned None. Return its values, or () if there are none.")
+        if result is None:
+            raise TypeError(f"{name} returned None. End it with a return statement; () stands for no rows.")
         return jax.tree.map(lambda leaf: _real(name, leaf), result)
 
     with jax.default_matmul_precision("highest"):

@@ -44,6 +44,9 @@ def update(context: Context, eligible: Array, final: Array) -> tuple[Rank, Bundl
     rank = Rank(
         jnp.where(context.restoring, jnp.inf, errors.beyond_rounding), errors.violation, context.point.objective
     )
+    if context.state.keeping is not None:
+        # In feasible mode, any point that satisfies the chosen rows beats one that does not.
+        rank = rank._replace(violation=jnp.where(context.state.keeping, rank.violation, 1e10 * (1 + rank.violation)))
     keep = lanes.once((eligible & (final | rank.beats(held, context.acceptable_tol))) | (result.iterations == 0))
     here = Bundle.of(Best(_answer(context), errors.residuals, _stiffness(context)), context.model.flat.dtype)
     return lanes.select(keep, (rank, here), (held, result.best))
