@@ -1,4 +1,8 @@
-"""The filter line search (Wächter and Biegler, section 2.3)."""
+"""The filter line search.
+
+Equation numbers are those of Wächter and Biegler, "On the Implementation of an Interior-Point Filter Line-Search
+Algorithm for Large-Scale Nonlinear Programming", section 2.3. docs/algorithms.md lists the other papers.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -9,6 +9,7 @@ from jaxipm.state import Monitor
 
 IDLE_LIMIT = 6
 REVIEW_PERIOD = 50
+LONG_SILENCE = 3 * REVIEW_PERIOD
 RESTART_BUDGET = 8
 """An escape from a saddle costs 1 of this, and a restoration that the review orders costs more."""
 RESTORATION_COST = 3
@@ -45,6 +46,8 @@ def review(context: Context, error: Array) -> tuple[Monitor, Array, Array]:
 
     stagnant = fruitless & ~restoring & (violation > context.acceptable_tol) & (monitor.restarts < RESTORATION_COST)
     stuck = (monitor.idle >= IDLE_LIMIT) | (fruitless & ~stagnant)
+    # A long cycle can pass reviews by chance, so after a long silence only an all-time best counts.
+    now = jnp.where(quiet > LONG_SILENCE, jnp.minimum(now, monitor.checkpoint), now)
     record, checkpoint = jnp.where(beats, error, monitor.record), jnp.where(due, now, monitor.checkpoint)
     return monitor._replace(record=record, quiet=quiet, checkpoint=checkpoint), stuck, stagnant
 
