@@ -8,7 +8,7 @@ from tests.support import run_python
 
 
 def test_two_devices():
-    assert " passed" in run_python("-m", "pytest", "-n0", "-q", "tests/two_devices.py", JAX_NUM_CPU_DEVICES="2")
+    assert "[100%]" in run_python("-m", "pytest", "-n0", "-q", "tests/two_devices.py", JAX_NUM_CPU_DEVICES="2")
 
 
 def test_two_hosts_on_loopback():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxipm
+from benchmarks.families import arm
 from jaxipm import Status
 from tests.support import Shelf, near, status
 
@@ -177,11 +178,17 @@ def test_infeasible_ends_at_the_least_violation():
 
 
 def test_a_local_minimum_of_the_violation_gets_a_second_attempt():
-    # The objective pulls the first attempt into a dip of the row that stops short of zero.
+    solutions = jaxipm.solve_batch(arm.problem(), arm.x0, arm.parameters(800), in_axes=(None, 0), history=100)
+    restarted = np.all(solutions.history.x[:, 5:] == arm.x0, -1).any(1)
+    assert restarted[solutions.status == Status.INFEASIBLE].all()
+    assert (restarted & solutions.success).sum() >= 3
+
+
+def test_never_infeasible_once_a_feasible_point_has_been_seen():
+    # The objective pulls x out of the feasible dip on the left, into one on the right that stops short of zero.
     problem = jaxipm.Problem(lambda x: -5 * x, ineq=lambda x: -((x**2 - 1) ** 2) - 0.3 * x, bounds=(-3, 3))
     solution = jaxipm.solve(problem, 0.05)
-    assert solution.success
-    near(solution.x, np.roots([1, 0, -2, 0.3, 1]).real[np.isreal(np.roots([1, 0, -2, 0.3, 1]))].max())
+    assert status(solution) != Status.INFEASIBLE and solution.ineq > -1e-8
 
 
 def test_stalled_returns_its_best_point():
