@@ -73,7 +73,7 @@ def split(name: str) -> None:
     # Most kernels run exactly once a pass.
     passes = collections.Counter(launches.values()).most_common(1)[0][0]
     lanes = int(collections.Counter(re.findall(r"pred\[(\d+)\]", program.as_text())).most_common(1)[0][0])
-    cells = (f"{shares[part]:.0%}" for part in PARTS)
+    cells = (f"{max(shares[part], 0):.0%}" for part in PARTS)
     timing.print_row(name, lanes, 1e6 * elapsed / (passes * lanes), *cells, f"{1 - useful / (passes * lanes):.1%}")
 
 
