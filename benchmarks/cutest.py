@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import cutest_set, padded
+from benchmarks import cutest_set, padded, timing
 from benchmarks.cutest_set import HS, ROWS, RUNS
 
 Outcomes = dict[str, dict[str, Any]]
@@ -35,11 +35,11 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
     pad = pad and padded.room_for(n, functions.eq_count, int(ROWS[name]["ineq"])) is not None
     try:
         with jax.enable_x64(not float32) if not pad else contextlib.nullcontext():
-            problem, x0 = padded.load(functions, int(ROWS[name]["ineq"])) if pad else cutest_set.load(name)
+            problem, x0, *args = padded.load(functions, int(ROWS[name]["ineq"])) if pad else cutest_set.load(name)
             x0 = np.array(x0, np.float32 if float32 else float)
             if far:
                 x0[:n] += 10 * np.maximum(np.abs(x0[:n]), 1) * np.random.default_rng(0).standard_normal(n)
-            solution = jax.device_get(jaxipm.solve(problem, x0, **options))
+            solution = jax.device_get(jaxipm.solve(problem, x0, *args, **options))
     except Exception as error:
         return dict(name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0)
     if not pad:
@@ -54,6 +54,12 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
         objective=float(solution.objective),
         residuals=[float(residual) for residual in solution.residuals],
     )
+
+
+def _keep_to_one_core() -> None:
+    """Handing each small kernel to another core's thread would double the time."""
+    if hasattr(os, "sched_setaffinity"):
+        timing.use_cores(1, first=int(multiprocessing.current_process().name.rpartition("-")[2]))
 
 
 def run(
@@ -78,7 +84,8 @@ def run(
         os.environ.update(OPENBLAS_NUM_THREADS="1", PJRT_NPROC="8", NPROC="8")
         # Each program runs once, so optimising it is wasted.
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" if not pad else "")
-        pool = multiprocessing.get_context("spawn").Pool(min(workers or os.cpu_count() or 1, len(waiting)))
+        count = min(workers or os.cpu_count() or 1, len(waiting))
+        pool = multiprocessing.get_context("spawn").Pool(count, _keep_to_one_core)
         with pool, open(path, "a") as log:
             for outcome in pool.imap_unordered(work, waiting):
                 outcomes[outcome["name"]] = outcome

@@ -15,7 +15,7 @@ from jax.experimental.buffer_callback import buffer_callback
 import jaxipm
 from benchmarks.cutest_set import Compiled
 
-SIZES = [(16, 12, 40), (11, 170, 0), (64, 98, 50)]
+SIZES = [(16, 12, 40), (11, 170, 0), (64, 98, 50), (200, 0, 0)]
 """Variables, equalities and inequalities."""
 
 _current: dict[str, Any] = {}
@@ -54,20 +54,30 @@ def _block(block: str, count: int) -> Any:
 
 
 @functools.cache
-def _functions(eq_count: int, ineq_count: int) -> tuple[Any, ...]:
+def _problem(eq_count: int, ineq_count: int) -> jaxipm.Problem:
+    """One for each size, with the limits as arguments."""
+
+    def with_limits(function: Any) -> Any:
+        return lambda x, bounds, row_limits: function(x)
+
     objective, blocks = _block("objective", 1), (("eq", eq_count), ("ineq", ineq_count))
-    return lambda x: objective(x)[0], *(_block(*block) if block[1] else lambda x: () for block in blocks)
+    functions = lambda x: objective(x)[0], *(_block(*block) if block[1] else lambda x: () for block in blocks)
+    return jaxipm.Problem(
+        *map(with_limits, functions),
+        bounds=lambda bounds, row_limits: bounds,
+        ineq_bounds=lambda bounds, row_limits: (row_limits if ineq_count else None, None),
+    )
 
 
 def room_for(*sizes: int) -> tuple[int, int, int] | None:
     return next((room for room in SIZES if all(np.less_equal(sizes, room))), None)
 
 
-def load(functions: Compiled, ineq_count: int) -> tuple[jaxipm.Problem, np.ndarray]:
+def load(functions: Compiled, ineq_count: int) -> tuple[Any, ...]:
+    """The problem, its start and its arguments."""
     sizes = len(functions.x0), functions.eq_count, ineq_count
     n, eq_room, ineq_room = room_for(*sizes)
     _current.clear()
     _current["functions"] = functions
     x0, lower, upper = (np.pad(vector, (0, n - sizes[0])) for vector in functions[:3])
-    row_limits = (np.where(np.arange(ineq_room) < ineq_count, 0, -np.inf), None) if ineq_room else None
-    return jaxipm.Problem(*_functions(eq_room, ineq_room), bounds=(lower, upper), ineq_bounds=row_limits), x0
+    return _problem(eq_room, ineq_room), x0, (lower, upper), np.where(np.arange(ineq_room) < ineq_count, 0, -np.inf)

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 
 
-def use_cores(count: int = 1) -> None:
+def use_cores(count: int = 1, first: int = 0) -> None:
     """Pin the process. Call this before JAX or a BLAS starts its threads."""
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     if hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))[:count]
+        allowed = sorted(os.sched_getaffinity(0))
+        cores = [allowed[(first + i) % len(allowed)] for i in range(count)]
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), cores)
 

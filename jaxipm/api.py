@@ -14,7 +14,7 @@ from jaxipm.capacity import check_fits
 from jaxipm.compiling import compiled
 from jaxipm.devices import Placement, choose_placement, move_to, spread
 from jaxipm.engine import run_jobs
-from jaxipm.model.flat import flatten_problem
+from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import require_second_derivatives
 from jaxipm.model.sparsity import with_colouring
 from jaxipm.model.trees import as_arrays
@@ -25,6 +25,7 @@ from jaxipm.precision import Precision, solver_settings
 from jaxipm.problem import Problem
 from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Solution
+from jaxipm.tracing import flatten_problem
 
 _DEFAULTS = Options().split()
 
@@ -32,7 +33,7 @@ _DEFAULTS = Options().split()
 class _Call(NamedTuple):
     """The part of a call that can change without a new compilation."""
 
-    problem: Problem
+    parameters: Parameters
     inputs: Inputs
     numbers: dict[str, Any]
 
@@ -52,8 +53,10 @@ def solve(problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = N
         **options: `tol`, `max_iter`, `method`, `barrier`, `hessian`, `lbfgs_memory`, `start`, `feasible`,
             `smoothing`, `verbose`, `history` and `memory_limit`; see docs/options.md.
     """
-    call, settings = _read(problem, x0, args, warm_start, options)
-    return _warn_of_tol(_solve_one(call, settings), call)
+    inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
+    flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
+    call = _Call(parameters, inputs, numbers)
+    return _warn_of_tol(_solve_one(call, flat, settings), call)
 
 
 def solve_batch(
@@ -76,17 +79,19 @@ def solve_batch(
 
     The other arguments are those of `solve`.
     """
-    call, settings = _read(problem, x0, args, warm_start, options)
-    axes, size = leaf_axes(in_axes, *call.inputs)
+    inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
+    axes, size = leaf_axes(in_axes, *inputs)
+    flat, parameters = flatten_problem(problem, inputs.x0, inputs.args, axes)
+    call = _Call(parameters, inputs, numbers)
     placement = choose_placement(devices, jax.tree.leaves(call.inputs), axes, size)
     if devices is not None and placement is not None:
         call = move_to(placement, call)
-    return _warn_of_tol(_solve_many(call, settings, axes, size, placement, bool(progress)), call)
+    return _warn_of_tol(_solve_many(call, flat, settings, axes, size, placement, bool(progress)), call)
 
 
 def _read(
     problem: Any, x0: Any, args: tuple[Any, ...], warm_start: Any, options: dict[str, Any]
-) -> tuple[_Call, Options]:
+) -> tuple[Inputs, Options, dict[str, Any]]:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a jaxipm.Problem, not a {type(problem).__name__}. Wrap it: Problem(objective)."
@@ -99,7 +104,7 @@ def _read(
     if numbers["feasible"] is not None:
         numbers["feasible"] = as_arrays(numbers["feasible"], "feasible")
     args = tuple(as_arrays(arg, f"args[{i}]") for i, arg in enumerate(args))
-    return _Call(problem, Inputs(as_arrays(x0, "x0"), args, warm_start), numbers), settings
+    return Inputs(as_arrays(x0, "x0"), args, warm_start), settings, numbers
 
 
 def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
@@ -114,15 +119,23 @@ def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
     return solution
 
 
-@compiled("options")
-def _solve_one(call: _Call, options: Options) -> Solution:
+@compiled("flat", "options")
+def _solve_one(call: _Call, flat: FlatProblem, options: Options) -> Solution:
     shared = jax.tree.map(lambda _: False, call.inputs)
-    return jax.tree.map(lambda leaf: leaf[0], _solve_members(options, shared, None, jnp.zeros(1, jnp.int32), call))
+    return jax.tree.map(
+        lambda leaf: leaf[0], _solve_members(flat, options, shared, None, jnp.zeros(1, jnp.int32), call)
+    )
 
 
-@compiled("options", "axes", "size", "placement", "progress")
+@compiled("flat", "options", "axes", "size", "placement", "progress")
 def _solve_many(
-    call: _Call, options: Options, axes: tuple[int | None, ...], size: int, placement: Placement | None, progress: bool
+    call: _Call,
+    flat: FlatProblem,
+    options: Options,
+    axes: tuple[int | None, ...],
+    size: int,
+    placement: Placement | None,
+    progress: bool,
 ) -> Solution:
     leaves, structure = jax.tree.flatten(call.inputs)
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]
@@ -130,27 +143,26 @@ def _solve_many(
         call._replace(inputs=jax.tree.unflatten(structure, leaves)),
         jax.tree.unflatten(structure, [axis is not None for axis in axes]),
     )
-    run = functools.partial(_solve_members, options, batched, ProgressBar(size) if progress else None)
+    run = functools.partial(_solve_members, flat, options, batched, ProgressBar(size) if progress else None)
     if placement is None:
         return run(jnp.arange(size, dtype=jnp.int32), call)
     return spread(placement, run, size, call, jax.tree.map(lambda _: False, call)._replace(inputs=batched))
 
 
 def _solve_members(
-    options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: _Call
+    flat: FlatProblem, options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: _Call
 ) -> Solution:
-    problem, inputs, numbers = call
-    x0, args = jax.tree.map(_member_shape, inputs[:2], batched[:2])
-    flat, parameters = flatten_problem(problem, x0, args)
+    parameters, inputs, numbers = call
+    args = jax.tree.map(_member_shape, inputs.args, batched.args)
     check_fits(flat, options)
     with solver_settings():
-        member_parameters = {**parameters, "args": jax.tree.leaves(args)}
+        member_parameters = {**parameters, "limits": [], "args": jax.tree.leaves(args)}
         if options.hessian in ("exact", "hvp"):
             advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
             require_second_derivatives(flat, member_parameters, advice)
         if options.hessian == "exact":
             flat = with_colouring(flat, member_parameters)
-        jobs, batched_jobs = pack(problem, flat, parameters, inputs, batched, numbers, members)
+        jobs, batched_jobs = pack(flat, parameters, inputs, batched, numbers, members)
         smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
         return unpack(flat, run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing), jobs)
 

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.model.flat import FlatProblem, Parameters, call_user
+from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Duals, Job, Result, WarmStart, vmap_axes
-from jaxipm.model.trees import Layout, as_arrays
-from jaxipm.problem import Problem, limit_pair
+from jaxipm.model.trees import Layout
 from jaxipm.report.trace import COLUMNS
 from jaxipm.solution import Diagnosis, History, Multipliers, Residuals, Solution
 from jaxipm.status import Status
@@ -31,7 +30,6 @@ def _per_member(function: Any, tree: Any, batched: Any, size: int) -> tuple[Any,
 
 
 def pack(
-    problem: Problem,
     flat: FlatProblem,
     parameters: Parameters,
     inputs: Inputs,
@@ -42,9 +40,11 @@ def pack(
     """The jobs, and which of their leaves have a batch axis."""
     dtype, size = flat.dtype, len(members)
     x0, x0_batched = _per_member(lambda x0: flat.x.ravel(x0, dtype), inputs.x0, batched.x0, size)
-    limits_vary = callable(problem.bounds) or callable(problem.ineq_bounds)
     (lower, upper), limits_batched = _per_member(
-        lambda args: limits(problem, flat, args), inputs.args, batched.args if limits_vary else (), size
+        lambda args: flat.limits({**parameters, "args": jax.tree.leaves(args)}),
+        inputs.args,
+        batched.args if flat.limits_read_args else (),
+        size,
     )
     warm, warm_batched = None, False
     if inputs.warm_start is not None:
@@ -55,7 +55,7 @@ def pack(
         x0=x0,
         lower=lower,
         upper=upper,
-        parameters=jax.tree.map(jnp.asarray, {**parameters, "args": jax.tree.leaves(inputs.args)}),
+        parameters=jax.tree.map(jnp.asarray, {**parameters, "limits": [], "args": jax.tree.leaves(inputs.args)}),
         tol=jnp.maximum(tol.astype(dtype), flat.precision.eps / 100),
         max_iter=jnp.asarray(numbers["max_iter"]).astype(jnp.int32),
         warm=warm,
@@ -71,19 +71,6 @@ def pack(
         parameters={**shared.parameters, "args": jax.tree.leaves(batched.args)},
         warm=jax.tree.map(lambda _: warm_batched, warm),
     )
-
-
-def limits(problem: Problem, flat: FlatProblem, args: tuple[Any, ...]) -> tuple[Array, Array]:
-    """The flat lower and upper limits of x, followed by those of the `ineq` rows."""
-    lowers, uppers = [], []
-    for name, layout, target, default in (("bounds", flat.x, "x", None), ("ineq_bounds", flat.ineq, "ineq", 0.0)):
-        pair = getattr(problem, name)
-        if callable(pair):
-            pair = as_arrays(limit_pair(name, call_user(name, pair, "*args", *args)), name)
-        lower, upper = (default, None) if pair is None else pair
-        lowers.append(layout.broadcast(lower, -jnp.inf, flat.dtype, f"{name}[0]", target))
-        uppers.append(layout.broadcast(upper, jnp.inf, flat.dtype, f"{name}[1]", target))
-    return jnp.concatenate(lowers), jnp.concatenate(uppers)
 
 
 def _kept(flat: FlatProblem, feasible: Any) -> Array | None:

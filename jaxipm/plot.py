@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm.model.flat import flatten_problem
 from jaxipm.model.trees import as_arrays
-from jaxipm.packing import limits
 from jaxipm.problem import Problem
 from jaxipm.report.message import status_counts
 from jaxipm.solution import History, Solution
 from jaxipm.status import StepKind
+from jaxipm.tracing import flatten_problem
 
 __all__ = ["convergence", "iterates", "iteration_counts"]
 
@@ -70,7 +69,7 @@ def iterates(problem: Problem, solution: Solution, *args: Any, window: Any = Non
     flat, parameters = flatten_problem(problem, solution.x, args)
     if flat.x.size != 2:
         raise ValueError(f"iterates draws problems of two variables, and this one has {flat.x.size}. Try convergence.")
-    parameters["args"] = jax.tree.leaves(args)
+    parameters = {**parameters, "args": jax.tree.leaves(args)}
     path = np.column_stack([leaf.reshape(len(history.kind), -1) for leaf in jax.tree.leaves(history.x)])
     if window is None:
         margin = 0.35 * (np.ptp(path, axis=0).max() or 1)
@@ -79,7 +78,7 @@ def iterates(problem: Problem, solution: Solution, *args: Any, window: Any = Non
     points = grid.reshape(2, -1).T.astype(flat.dtype)
     values = jax.jit(jax.vmap(lambda x: jnp.hstack([flat.objective(x, parameters), flat.rows(x, parameters)])))(points)
     objective, eq, ineq = np.split(np.asarray(values).T.reshape(-1, *grid.shape[1:]), [1, 1 + flat.eq.size])
-    lower, upper = (np.asarray(side)[:, None, None] for side in limits(problem, flat, args))
+    lower, upper = (np.asarray(side)[:, None, None] for side in flat.limits(parameters))
     bounded = np.concatenate([grid, ineq])
     excess = np.maximum(lower - bounded, bounded - upper)
 

@@ -6,34 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxipm.model.fingerprint import ByIdentity, hashable
 from jaxipm.model.trees import as_arrays
 
 FIELD_NAMES = ("objective", "eq", "ineq", "bounds", "ineq_bounds")
 
 
-class _ByIdentity:
-    """Lets an unhashable callable be part of a compilation cache's key."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return _ByIdentity(value)
-    return value
-
-
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, (jax.Array, np.ndarray))
+
+
+def split_arrays(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The arrays among a pytree's leaves, and a function that puts others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuild(arrays: list[Any]) -> Any:
+        given = iter(arrays)
+        return jax.tree.unflatten(structure, [next(given) if _is_array(leaf) else leaf for leaf in leaves])
+
+    return [leaf for leaf in leaves if _is_array(leaf)], rebuild
 
 
 def _checked_limits(name: str, limits: Any) -> Any:
@@ -55,6 +46,10 @@ def limit_pair(name: str, limits: Any) -> tuple[Any, Any]:
     return limits[0], limits[1]
 
 
+_ByIdentity = ByIdentity
+"""The name under which earlier releases pickled it."""
+
+
 @jax.tree_util.register_pytree_node_class
 class Problem:
     """Minimise `objective(x, *args)` subject to `eq(x, *args) == 0`, `ineq(x, *args) >= 0` and bounds on x.
@@ -68,9 +63,12 @@ class Problem:
 
     A problem is immutable. It is a pytree whose leaves are the arrays in its bounds and in any callable that
     is itself a pytree, so it can be an argument of a jitted function.
+
+    Globals, attributes and closed-over values are read when a problem is first solved, as `jit` reads them.
+    After changing one, build the problem again; that compiles nothing unless the computation has changed.
     """
 
-    __slots__ = ("_arrays", "_rest")
+    __slots__ = ("__weakref__", "_arrays", "_rest")
     _arrays: tuple[Any, ...]
     _rest: tuple[Any, tuple[Any, ...]]
 
@@ -93,12 +91,12 @@ class Problem:
         limits = _checked_limits("bounds", bounds), _checked_limits("ineq_bounds", ineq_bounds)
         leaves, structure = jax.tree.flatten((objective, eq, ineq, *limits))
         self._arrays = tuple(leaf for leaf in leaves if _is_array(leaf))
-        self._rest = structure, tuple(None if _is_array(leaf) else _hashable(leaf) for leaf in leaves)
+        self._rest = structure, tuple(None if _is_array(leaf) else hashable(leaf) for leaf in leaves)
 
     def _field(self, name: str) -> Any:
         structure, others = self._rest
         arrays = iter(self._arrays)
-        leaves = [next(arrays) if o is None else o.value if isinstance(o, _ByIdentity) else o for o in others]
+        leaves = [next(arrays) if o is None else o.value if isinstance(o, ByIdentity) else o for o in others]
         return structure.unflatten(leaves)[FIELD_NAMES.index(name)]
 
     objective = property(lambda self: self._field("objective"))

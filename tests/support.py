@@ -1,5 +1,6 @@
 """Problems and checks that several test files use."""
 
+import contextlib
 import os
 import pathlib
 import subprocess
@@ -47,6 +48,22 @@ def close(actual, expected, tol=1e-6):
 
 def near(actual, expected, tol=1e-6):
     np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def run_python(*arguments, **environment):

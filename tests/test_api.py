@@ -10,7 +10,18 @@ import pytest
 
 import jaxipm
 from jaxipm import Status
-from tests.support import HS71, HS71_ARGS, HS71_OBJECTIVE, HS71_START, HS71_X, close, near, run_python, status
+from tests.support import (
+    HS71,
+    HS71_ARGS,
+    HS71_OBJECTIVE,
+    HS71_START,
+    HS71_X,
+    close,
+    compilations,
+    near,
+    run_python,
+    status,
+)
 
 
 def test_hs71_and_its_kkt_conditions():
@@ -47,18 +58,17 @@ def test_pytrees_everywhere():
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solution))
 
 
-def test_new_numbers_and_a_rebuilt_problem_do_not_retrace():
-    traces = []
+def test_new_numbers_and_a_rebuilt_problem_do_not_compile_again():
+    def solve(low, p, **options):
+        problem = jaxipm.Problem(lambda x, p: jnp.sum((x - p) ** 2), bounds=(low, [9, 9 + low]))
+        return np.asarray(jaxipm.solve(problem, np.ones(2) + low, p, **options).x)
 
-    def objective(x, p):
-        traces.append(1)
-        return jnp.sum((x - p) ** 2)
-
-    for low, p, tol, count in [(0, [1.0, -1.0], 1e-6, 50), (0.5, [2.0, -3.0], 1e-9, 70)]:
-        problem = jaxipm.Problem(objective, bounds=(low, [9, 9 + low]))
-        near(jaxipm.solve(problem, np.ones(2) + low, p, tol=tol, max_iter=count).x, [p[0], low], 1e-5)
-    near(jaxipm.solve(problem, jnp.ones(2), np.array([3.0, 4.0])).x, [3, 4])
-    assert len(traces) == 1
+    with compilations() as first:
+        near(solve(0, [1.0, -1.0], tol=1e-6, max_iter=50), [1, 0], 1e-5)
+    with compilations() as later:
+        near(solve(0.5, [2.0, -3.0], tol=1e-9, max_iter=70), [2, 0.5])
+        near(solve(0.5, np.array([3.0, 4.0])), [3, 4])
+    assert first and not later
 
 
 def test_a_callable_that_is_a_pytree_or_unhashable():

@@ -24,7 +24,7 @@ LEVELS = [
     },
     {"iteration", "capacity"},
     {"refill", "batch", "sensitivity", "solution"},
-    {"engine", "packing", "axes", "devices"},
+    {"engine", "packing", "axes", "tracing", "devices"},
     {"api", "plot", "compat"},
 ]
 

@@ -72,8 +72,8 @@ def test_as_scipys_method_with_new_numbers_and_jac_true():
             tol=1e-10,
         )
         near(result.x, [min(a, 1), 1])
-    # One trace for the compiled solve, and one for each result's gradient.
-    assert traces == [True] * 3
+    # One trace for each call, which is how it sees the values of the moment.
+    assert traces == [True] * 2
 
 
 def test_options_method_and_hess(capsys):

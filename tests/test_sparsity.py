@@ -7,8 +7,8 @@ import pytest
 
 import jaxipm
 from jaxipm.model.derivatives import first_order, second_order
-from jaxipm.model.flat import flatten_problem
 from jaxipm.model.sparsity import with_colouring
+from jaxipm.tracing import flatten_problem
 from tests.support import close
 
 N = 36

@@ -12,9 +12,11 @@ from jax.tree_util import Partial
 
 from jaxipm.api import solve
 from jaxipm.compat.scipy_forms import Rows, bind, evaluate_all, read_bounds, read_constraints
+from jaxipm.model.flat import FlatProblem
 from jaxipm.options import FIELDS
 from jaxipm.problem import Problem
 from jaxipm.solution import Solution
+from jaxipm.tracing import flatten_problem
 
 SCIPY_METHODS = {
     "bfgs", "cg", "cobyla", "cobyqa", "dogleg", "l-bfgs-b", "nelder-mead", "newton-cg", "powell", "slsqp",
@@ -73,7 +75,15 @@ def minimize(
             ineq_bounds=(tuple(block.lower for block in ineq), tuple(block.upper for block in ineq)),
         )
         solution = solve(problem, start, **settings)
-        return _result(jax.device_get(solution), np.array(jax.grad(objective)(solution.x)), blocks)
+        return _result(jax.device_get(solution), _gradient(problem, solution.x), blocks)
+
+
+def _gradient(problem: Problem, x: Array) -> np.ndarray:
+    flat, parameters = flatten_problem(problem, x, ())
+    return np.array(_compiled_gradient(flat, x, {**parameters, "args": []}))
+
+
+_compiled_gradient = jax.jit(jax.grad(FlatProblem.objective, 1), static_argnums=0)
 
 
 def _value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:

@@ -1,6 +1,5 @@
 """Which derivatives the user's functions have."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,26 +9,19 @@ from jax import Array
 from jaxipm.model.flat import FlatProblem, Parameters
 
 
-def equations(program: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, and of those nested in it."""
-    for equation in program.eqns:
-        yield equation
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from equations(inner)
-
-
-def _uses(flat: FlatProblem, word: str) -> bool:
-    return any(word in equation.primitive.name for program in flat.programs.values() for equation in equations(program))
-
-
 def has_custom_vjp(flat: FlatProblem) -> bool:
     """Whether forward mode is closed to the functions themselves. It may still work on their gradients."""
-    return _uses(flat, "custom_vjp")
+    return flat.uses("custom_vjp")
+
+
+def can_saturate(flat: FlatProblem) -> bool:
+    """Whether a row can be constant over a wide region without being constant everywhere."""
+    words = "exp", "tanh", "logistic", "erf", "atan", "max", "min", "clamp", "select", "cond", "callback"
+    return any(flat.programs[name].uses(*words) for name in ("eq", "ineq"))
 
 
 def require_second_derivatives(flat: FlatProblem, parameters: Parameters, advice: str) -> None:
-    if not (has_custom_vjp(flat) or _uses(flat, "callback")):
+    if not (has_custom_vjp(flat) or flat.uses("callback")):
         return
 
     def curvature(x: Array, parameters: Parameters) -> Any:

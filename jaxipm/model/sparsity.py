@@ -7,7 +7,7 @@ numbers are, so the pattern holds everywhere. That fails where values steer the 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.model.flat import FlatProblem, Parameters
-from jaxipm.model.smoothness import equations
+from jaxipm.model.program import equations, is_float
 
 FEWEST_VARIABLES = 30
 """Below this, the probe takes longer to compile than it saves."""
@@ -65,14 +65,10 @@ def with_colouring(flat: FlatProblem, parameters: Parameters) -> FlatProblem:
     return dataclasses.replace(flat, colouring=Colouring(seeds[: len(taken)], pattern[:n], pattern[n:]))
 
 
-def _is_float(value: Any) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.floating)
-
-
 def _pattern(flat: FlatProblem, parameters: Parameters) -> np.ndarray | None:
     """The Hessian's pattern above the Jacobian's, or None if it could depend on values."""
     leaves = jax.tree.leaves(parameters)
-    if any(not _is_float(leaf) and isinstance(leaf, (jax.core.Tracer, jax.ShapeDtypeStruct)) for leaf in leaves):
+    if any(not is_float(leaf) and isinstance(leaf, (jax.core.Tracer, jax.ShapeDtypeStruct)) for leaf in leaves):
         return None
 
     def reached(seed: Array, x: Array, y: Array, parameters: Parameters) -> Array:
@@ -81,15 +77,15 @@ def _pattern(flat: FlatProblem, parameters: Parameters) -> np.ndarray | None:
         return jnp.concatenate([hessian, rows])
 
     # Stand-ins for the numbers can only add to the pattern, by making NaN of their own.
-    stand_ins = jax.tree.map(lambda a: np.full(a.shape, 0.7, a.dtype) if _is_float(a) else np.asarray(a), parameters)
+    stand_ins = jax.tree.map(lambda a: np.full(a.shape, 0.7, a.dtype) if is_float(a) else np.asarray(a), parameters)
     n = flat.x.size
     x, y = np.linspace(0.3, 0.9, n, dtype=flat.dtype), np.ones(flat.row_count, flat.dtype)
     inputs = np.diag(np.full(n, np.nan, flat.dtype)), x, y, stand_ins
     with jax.core.eval_context(), jax.debug_nans(False):
         probe = jax.jit(jax.vmap(reached, (0, None, None, None))).trace(*inputs)
         for equation in equations(probe.jaxpr):
-            reads_floats = any(_is_float(variable.aval) for variable in equation.invars)
-            only_floats = all(_is_float(variable.aval) for variable in equation.outvars)
+            reads_floats = any(is_float(variable.aval) for variable in equation.invars)
+            only_floats = all(is_float(variable.aval) for variable in equation.outvars)
             if reads_floats and not (only_floats and equation.primitive.name in PASSES_NAN_ON):
                 return None
         return np.isnan(np.asarray(probe.lower().compile()(*inputs))).T

@@ -1,0 +1,135 @@
+"""One of the user's functions as a jaxpr, apart from the numbers that it read when it was traced."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, Var
+
+from jaxipm.model import fingerprint
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, and of those nested in it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
+
+
+def is_float(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    jaxpr: Any
+    """It has no constants. Its inputs are the numbers that the function read, and then its arguments."""
+    baked: dict[int, Any]
+    """By position, the numbers that are compiled in. The others are given to each call, as `captured`."""
+
+    def __call__(self, captured: list[Any], *arguments: Any) -> list[Array]:
+        return list(jax.core.eval_jaxpr(self.jaxpr, [], *self.inputs(captured, *arguments)))
+
+    def inputs(self, captured: list[Any], *arguments: Any) -> list[Any]:
+        given = iter([*captured, *arguments])
+        return [self.baked[i] if i in self.baked else next(given) for i in range(len(self.jaxpr.invars))]
+
+    def uses(self, *words: str) -> bool:
+        """Whether the name of any primitive in it holds one of the words."""
+        return any(word in equation.primitive.name for equation in equations(self.jaxpr) for word in words)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recording:
+    """A fresh trace. The caller decides which of its scalars are compiled in."""
+
+    jaxpr: Any
+    numbers: list[Any]
+    """What the function read: closed-over arrays, the floats written in it, and its own pytree leaves."""
+    indices: frozenset[int]
+    """The positions of concrete arrays of integers or booleans. They give the problem its structure."""
+    scalars: frozenset[int]
+    """The positions of the floats written in it."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], leaves: list[Any], *arguments: Any) -> tuple["Recording", Any]:
+        """Trace `function(leaves, *arguments)`. Returns the shapes of its result too."""
+        with jax.default_matmul_precision("highest"):
+            # JAX remembers traces by function, and a new wrapper is a new function.
+            traced, result = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(leaves, *arguments)
+        variables, numbers = list(traced.jaxpr.constvars), list(traced.consts)
+        scalars = set()
+
+        def lift(atom: Any) -> Any:
+            aval = atom.aval
+            if not isinstance(atom, Literal) or not (aval.shape or is_float(aval)):
+                return atom
+            if not aval.shape:
+                scalars.add(len(numbers))
+            variables.append(Var(aval))
+            numbers.append(np.asarray(atom.val, aval.dtype))
+            return variables[-1]
+
+        lifted = [equation.replace(invars=list(map(lift, equation.invars))) for equation in traced.jaxpr.eqns]
+        jaxpr = traced.jaxpr.replace(constvars=[], invars=[*variables, *traced.jaxpr.invars], eqns=lifted)
+        # A copy, so that a later edit in place cannot reach half of a program that is kept.
+        numbers = [np.array(n, v.aval.dtype) if _is_on_host(n) else n for n, v in zip(numbers, variables)]
+        indices = (i for i, n in enumerate(numbers) if isinstance(n, np.ndarray | jax.Array) and _is_index(n))
+        return cls(jaxpr, numbers + leaves, frozenset(indices), frozenset(scalars)), result
+
+    def fingerprint(self) -> Hashable:
+        """Equal for recordings that differ in nothing but their floats."""
+        indices = tuple((i, fingerprint.of_array(self.numbers[i])) for i in sorted(self.indices))
+        has_rules = any(map(fingerprint.has_custom_rule, equations(self.jaxpr)))
+        rules = _rules_fingerprint(self.jaxpr) if has_rules else None
+        return fingerprint.of_jaxpr(self.jaxpr), indices, self.scalars, rules
+
+    def agreement(self, program: Program) -> set[int]:
+        """The scalars that `program` has compiled in with the values that they have here."""
+        return {
+            i for i in self.scalars & program.baked.keys() if program.baked[i].tobytes() == self.numbers[i].tobytes()
+        }
+
+    def fits(self, program: Program) -> bool:
+        return self.agreement(program) == self.scalars & program.baked.keys()
+
+    def program(self, scalars: Collection[int]) -> Program:
+        return Program(self.jaxpr, {i: np.asarray(self.numbers[i]) for i in (*self.indices, *scalars)})
+
+    def captured(self, program: Program) -> list[Any]:
+        return [number for i, number in enumerate(self.numbers) if i not in program.baked]
+
+
+def _is_on_host(value: Any) -> bool:
+    return not isinstance(value, jax.Array) and hasattr(value, "__array__")
+
+
+def _is_index(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and any(jnp.issubdtype(array.dtype, k) for k in (jnp.integer, bool))
+
+
+def _rules_fingerprint(jaxpr: Any) -> Hashable:
+    """Custom derivative rules read values too, so trace the highest derivative that can be had."""
+    shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
+    floats = {i: shape for i, shape in enumerate(shapes) if is_float(shape)}
+
+    def total(floats: dict[int, Array], inputs: list[Array]) -> Array:
+        results = jax.core.eval_jaxpr(jaxpr, [], *(floats.get(i, value) for i, value in enumerate(inputs)))
+        return jnp.sum(jnp.array([jnp.sum(result).astype(float) for result in results if is_float(result)]))
+
+    def forward(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda floats, inputs: jax.jvp(lambda floats: function(floats, inputs), (floats,), (floats,))[1]
+
+    for derivative in (forward(jax.grad(total)), forward(forward(total)), jax.grad(total)):
+        try:
+            traced = jax.make_jaxpr(derivative)(floats, shapes)
+        except (TypeError, ValueError, NotImplementedError):
+            continue
+        return fingerprint.of_jaxpr(traced.jaxpr), tuple(map(fingerprint.of_array, traced.consts))
+    return fingerprint.ByIdentity(jaxpr)
