@@ -1,6 +1,7 @@
 """What the strategies are given in an iteration, and what a step method gives back."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ class Context:
     curvature: Curvature
     errors: Errors
     backend: Backend
+    hessian_products: Callable[[], Callable[[Array], Array]] | None
+    """Sets up products with the true Hessian, if `curvature` is factored only as an approximation."""
 
     def with_state(self, **changes: Any) -> "Context":
         return dataclasses.replace(self, state=self.state._replace(**changes))
@@ -37,6 +40,11 @@ class Context:
     @property
     def restoring(self) -> Array:
         return self.state.restoration.active
+
+    @property
+    def unwanted_residual(self) -> Array:
+        """What a full step should remove."""
+        return jnp.where(self.state.monitor.holding, 0, self.local.residual)
 
     @property
     def sigma(self) -> Array:

@@ -46,7 +46,7 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     ineq = point.rows[first:]
     violation = model.violation(point.rows)
     row_unit = jnp.minimum(scales.rows, 1)
-    row_noise = jnp.minimum(local.row_noise, most_noise * row_unit)
+    row_noise = jnp.fmin(local.row_noise, most_noise * row_unit)
 
     gap = jnp.concatenate([point.gap[:, :n], jnp.abs(model.slack_box.gaps(ineq))], 1)
     gap_noise = jnp.concatenate([jnp.zeros_like(dual), row_noise[first:]])

@@ -9,7 +9,7 @@ from jaxipm import lanes
 from jaxipm.barrier.globalisation import start_barrier, supervise
 from jaxipm.context import Context, Demand, Move
 from jaxipm.errors import measure
-from jaxipm.kkt import inertia
+from jaxipm.kkt import inertia, proximal
 from jaxipm.model.job import Job, Result
 from jaxipm.model.scaled import Model
 from jaxipm.plan import Plan
@@ -18,9 +18,9 @@ from jaxipm.start.affine import affine_point
 from jaxipm.start.first_point import first_point
 from jaxipm.state import Shift, State
 from jaxipm.status import RUNNING, Status
-from jaxipm.steps import restoration, slacks
+from jaxipm.steps import recovery, restoration, slacks
 from jaxipm.termination import best, progress
-from jaxipm.termination.verdict import conclude, judge, second_attempt
+from jaxipm.termination.verdict import conclude, judge, seek_recourse
 
 
 def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: Array) -> State:
@@ -35,10 +35,16 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
     context = context.with_state(barrier=barrier)
 
     move = plan.method.advance(context, Demand(verdict.status == RUNNING, verdict.provisional, new_barrier))
-    retry = second_attempt(context, verdict, move)
-    moved = restoration.switch_mode(context, _take(context, move), move, verdict.stagnant, retry)
+    state = _take(context, move)
 
-    monitor, result = conclude(context, verdict, move, moved.restoration.active, retry)
+    elsewhere, recourse, lost = recovery.relocate(context, seek_recourse(context, verdict, move))
+    state = state._replace(
+        point=lanes.select(recourse.retreat | recourse.leap | recourse.afresh, elsewhere, state.point)
+    )
+    state = restoration.switch_mode(context, state, move, verdict.stagnant, recourse.restore, recourse.afresh)
+    moved = recovery.remember(context, state, recourse, verdict.sound, best.is_feasible(context))
+
+    monitor, result = conclude(context, verdict, move, moved.restoration.active, recourse, lost)
     memory = plan.hessian.remember(model, context.local, context.state, moved)
     return moved._replace(monitor=monitor, result=result, hessian=memory)
 
@@ -48,7 +54,8 @@ def look_around(plan: Plan, model: Model, state: State) -> Context:
     weight = (~state.restoration.active).astype(plan.flat.dtype)
     local, curvature, memory = plan.hessian.linearise(model, state, weight)
     errors = measure(model, state.point, local, curvature.diagonal() if plan.hessian.exact else None)
-    return Context(model, state._replace(hessian=memory), local, curvature, errors, plan.hessian.backend)
+    products = None if plan.hessian.exact else lambda: plan.hessian.products(model, state, local, curvature)
+    return Context(model, state._replace(hessian=memory), local, curvature, errors, plan.hessian.backend, products)
 
 
 def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
@@ -61,7 +68,9 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
         point=point,
         barrier=start_barrier(mu, model.box.mean(point.gap * point.z)),
         restoration=restoration.no_restoration(point),
+        recovery=recovery.no_recovery(x),
         shift=Shift(zero, zero),
+        dual_regularisation=proximal.first_weight(model),
         method=plan.method.start(model, point, lanes.norm(model.residual(point.v, point.rows))),
         hessian=plan.hessian.start(x),
         keeping=keeping,
@@ -89,6 +98,7 @@ def _take(context: Context, move: Move) -> State:
         keeping=keeping,
         barrier=state.barrier._replace(mu=move.mu),
         shift=inertia.remember(state.shift, move.report.shift, move.taken, move.failed, context.typical_curvature),
+        dual_regularisation=proximal.next_weight(context, point, move.failed),
         method=move.memory,
         last_step=state.last_step and move.report,
     )

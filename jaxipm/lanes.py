@@ -126,6 +126,11 @@ def in_each(mask: Array, compute: Callable[..., T], operands: tuple[Any, ...], o
     return for_each(mask, serve, otherwise)
 
 
+def probe(like: Array) -> Array:
+    """A fixed vector in [−1, 1] that shares no symmetry with any problem, the same in each lane."""
+    return jnp.broadcast_to(jnp.cos(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2)[:, None], like.shape)
+
+
 def codes(like: Array, value: int) -> Array:
     """An integer for each lane."""
     return jnp.full(like.shape[-1:], int(value), jnp.int32)

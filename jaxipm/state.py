@@ -27,6 +27,8 @@ class Barrier(NamedTuple):
     ceiling: Array
     free: Array
     """Whether the adaptive rule chooses μ; otherwise it falls monotonically."""
+    locked: Array
+    """Whether monotone mode is to last, after a restart."""
     references: Array
     """Φ at the last few iterates that made progress."""
     age: Array
@@ -38,12 +40,27 @@ class Restoration(NamedTuple):
     goal: Array
     """The violation to reach before going back."""
     saved_mu: Array
-    origin: Any
-    """A bundle of the first point, for a second attempt."""
-    trap: Array
-    """The violation at which the first attempt ended; zero during that attempt."""
     creeping: Array
     """Iterations in a row that barely lowered the violation."""
+
+
+class Recovery(NamedTuple):
+    """What a run needs to go on from another point, and how often it has."""
+
+    first_x: Array
+    last_x: Array
+    """The last point with finite derivatives if `last_is_sound`, and otherwise where this attempt began."""
+    last_is_sound: Array
+    retreats: Array
+    """In a row."""
+    restorations: Array
+    restarts: Array
+    doubts: Array
+    trap: Array
+    """The violation at which the last attempt ended; zero during the first."""
+    ceiling: Array
+    """No step may raise θ beyond this."""
+    doubted_objective: Array
 
 
 class Shift(NamedTuple):
@@ -70,6 +87,10 @@ class Monitor(NamedTuple):
     """The KKT error, violation and objective of the point held in the result."""
     restarts: Array
     """Counts escapes from saddles, and restorations that the review ordered, to limit both."""
+    early_multipliers: Array
+    """The size of the multipliers when the KKT error came within the square root of `tol`."""
+    holding: Array
+    """Whether steps keep the residual as it is, since lowering it further would only raise the multipliers."""
 
 
 class LastStep(NamedTuple):
@@ -87,7 +108,9 @@ class State(NamedTuple):
     point: Point
     barrier: Barrier
     restoration: Restoration
+    recovery: Recovery
     shift: Shift
+    dual_regularisation: Array
     method: Any
     """The step method's own memory: a filter, or a penalty and a radius."""
     hessian: Any

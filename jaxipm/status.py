@@ -37,7 +37,7 @@ class StepKind(enum.IntEnum):
 
 
 class Fault(enum.IntEnum):
-    """What was not finite, for `Status.NON_FINITE`."""
+    """What was last found not to be finite, or else why a run stalled."""
 
     NONE = 0
     START = 1
@@ -46,3 +46,4 @@ class Fault(enum.IntEnum):
     JACOBIAN = 4
     GRADIENT = 5
     HESSIAN = 6
+    FLAT_ROW = 7

@@ -45,7 +45,7 @@ class Planted(NamedTuple):
         return np.abs((solutions.x - self.x) / self.data["unit"]).max(1)
 
 
-def _one(rng, f_scale=1.0, row_scale=1.0, unit=1.0, duplicate=False, fix=False):
+def _one(rng, f_scale=1.0, row_scale=1.0, unit=1.0, duplicate=False, fix=False, pinch=None):
     u, root = rng.normal(size=N), rng.normal(size=(N, N))
     eq, ineq, bend = rng.normal(size=(EQ, N)), rng.normal(size=(INEQ, N)), rng.uniform(0, 0.3, INEQ)
     slack = np.r_[0, rng.uniform(0.5, 2, INEQ - 1)]
@@ -53,6 +53,14 @@ def _one(rng, f_scale=1.0, row_scale=1.0, unit=1.0, duplicate=False, fix=False):
         eq[1], ineq[1], bend[1], slack[1] = eq[0], ineq[0], bend[0], 0
     lower, upper = u - np.array([0, 1, 2, np.inf, np.inf, 3]), u + np.array([2, 0, np.inf, 1, np.inf, 3])
     on_bounds = np.r_[rng.uniform(0.5, 2), -rng.uniform(0.5, 2), np.zeros(N - 2)]
+    if pinch == "equality":  # One equality holds two variables on their bounds.
+        eq[0] = np.r_[rng.uniform(0.5, 2), -rng.uniform(0.5, 2), np.zeros(N - 2)]
+    elif pinch == "equalities":  # Only their difference does.
+        eq[1] = eq[0] + rng.uniform(0.5, 2) * np.eye(N)[0]
+    elif pinch == "inequalities":  # Three rows leave each other no room.
+        ineq[2], bend[:3], slack[:3] = -ineq[0] - ineq[1], 0, 0
+    elif pinch == "slack":  # An equality holds a row on its limit.
+        ineq[: 1 + duplicate], bend[:2] = -2 * eq[0], 0
     slope = rng.normal(size=EQ) @ eq + rng.uniform(0.5, 2) * ineq[0] + on_bounds
     if fix:
         lower[1] = upper[1]

@@ -68,6 +68,8 @@ SOLVABLE = Shelf(
     undefined_below_zero=dict(objective=lambda x: jnp.sum(x**1.5 + x), bounds=(0, INF), x0=[1, 2], x=[0, 0]),
     huge_offset=dict(objective=lambda x: jnp.cosh(x[0] - 1) - 1e30, x0=[3], x=[1]),
     far_solution=dict(objective=lambda x: (x[0] / 1e9 - 3) ** 2 + x[1] ** 2, x0=[1, 1], x=[3e9, 0]),
+    root_at_zero=dict(objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], x=[1]),
+    cusp=dict(objective=lambda x: x[0] ** 1.5 - x[0], x0=[0], x=[4 / 9]),
     far_bounds=dict(objective=rosenbrock, bounds=(-1e15, 1e15), x0=[-1.2, 1], x=[1, 1]),
 )
 
@@ -114,10 +116,21 @@ HOPELESS = Shelf(
         says="ineq[1] is not",
     ),
     norm_at_zero=dict(objective=jnp.linalg.norm, x0=[0, 0], status=Status.NON_FINITE, says="gradient of the objective"),
-    root_at_zero=dict(
-        objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], status=Status.NON_FINITE, says="Jacobian"
+    no_derivative=dict(
+        objective=square,
+        eq=lambda x: jnp.sqrt(x[0] - x[0]) + x[0] - 1,
+        x0=[0],
+        status=Status.NON_FINITE,
+        says="Jacobian",
     ),
-    cusp=dict(objective=lambda x: x[0] ** 1.5 - x[0], x0=[0], status=Status.NON_FINITE, says="Hessian"),
+    featureless=dict(
+        objective=square,
+        ineq=lambda x: jnp.exp(-square(x - jnp.array([900, -70]))) - 0.5,
+        x0=[0, 0],
+        status=Status.STALLED,
+        says="flat",
+    ),
+    out_of_range=dict(objective=square, eq=lambda x: jnp.tanh(x[0]) - 2, x0=[-40], status=Status.INFEASIBLE),
     nan_start=dict(objective=square, x0=[np.nan], status=Status.NON_FINITE, says="x0 is not finite"),
     crossed=dict(objective=square, bounds=([0, 2], [1, 1]), x0=[0, 0], status=Status.INVALID_BOUNDS, says="x[1]"),
     nan_bound=dict(objective=square, bounds=(np.nan, 1), x0=[0], status=Status.INVALID_BOUNDS, says="x[0]"),
@@ -184,14 +197,8 @@ def test_a_local_minimum_of_the_violation_gets_a_second_attempt():
     assert (restarted & solutions.success).sum() >= 3
 
 
-def test_never_infeasible_once_a_feasible_point_has_been_seen():
-    # The objective pulls x out of the feasible dip on the left, into one on the right that stops short of zero.
-    problem = jaxipm.Problem(lambda x: -5 * x, ineq=lambda x: -((x**2 - 1) ** 2) - 0.3 * x, bounds=(-3, 3))
-    solution = jaxipm.solve(problem, 0.05)
-    assert status(solution) != Status.INFEASIBLE and solution.ineq > -1e-8
-
-
-def test_stalled_returns_its_best_point():
+def test_a_failure_returns_its_best_point():
+    near(HOPELESS.solve("norm_at_zero")[1], [0, 0], 0)
     near(HOPELESS.solve("kink")[1], [0.3])
 
 

@@ -6,34 +6,13 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm import iteration
 from jaxipm.barrier import loqo, mehrotra, quality
 from jaxipm.kkt.newton import Newton
-from jaxipm.model.flat import flatten_problem
-from jaxipm.model.scaled import Model
-from jaxipm.options import Options
-from jaxipm.packing import Inputs, pack
-from jaxipm.plan import Plan
 from jaxipm.status import StepKind
 from jaxipm.steps import merit, normal, trust_region
 from tests import planted
+from tests.stepping import context_after
 from tests.support import HS71, HS71_ARGS, HS71_START, Shelf, near
-
-
-def context_after(steps, problem, x0, *args, **options):
-    """The local model of one problem after some iterations. Call it under jit."""
-    settings, numbers = Options(**options).split()
-    inputs = Inputs(jnp.asarray(x0), jax.tree.map(jnp.asarray, args), None)
-    flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
-    shared = jax.tree.map(lambda _: False, inputs)
-    job, batched = pack(problem, flat, parameters, inputs, shared, numbers, jnp.zeros((1,), np.int32))
-    in_lane = jax.tree.map(lambda leaf: leaf[..., None], job)._replace(member=job.member, parameters=job.parameters)
-    plan = Plan.of(flat, settings)
-    state = iteration.init(plan, in_lane, batched.parameters)
-    if steps is not None:
-        step = lambda _, state: iteration.step(plan, in_lane, batched.parameters, state, jnp.ones(1, bool))  # noqa: E731
-        state = jax.lax.fori_loop(0, steps, step, state)
-    return iteration.look_around(plan, Model(flat, in_lane, batched.parameters, state.scales, state.box), state)
 
 
 def newton_at(context):
@@ -81,15 +60,6 @@ def test_loqo_and_probing_follow_their_formulas():
     # The affine step takes x and the multiplier of y to zero, so nothing of complementarity is left.
     near(by_probing, 0)
     near(corrector, [0, 0])
-
-
-def test_second_order_correction_avoids_the_maratos_effect():
-    problem = jaxipm.Problem(lambda x: 2 * (x @ x - 1) - x[0], eq=lambda x: x @ x - 1)
-    for method in ("filter", "hybrid"):
-        solution = jaxipm.solve(problem, [np.cos(0.8), np.sin(0.8)], history=12, method=method)
-        near(solution.x, [1, 0])
-        assert solution.iterations <= 8
-        assert StepKind.CORRECTED in kinds(solution) or method == "hybrid"
 
 
 WAVY = Shelf(

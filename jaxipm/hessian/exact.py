@@ -1,9 +1,11 @@
 """The exact, dense Hessian of the Lagrangian."""
 
+from collections.abc import Callable
+
 from jax import Array
 
 from jaxipm.kkt import dense
-from jaxipm.local import Local, localise
+from jaxipm.local import Curvature, Local, localise
 from jaxipm.model.scaled import Model
 from jaxipm.state import State
 
@@ -19,6 +21,9 @@ class ExactHessian:
         point = state.point
         slopes, hessian = model.second_derivatives(point.v[: model.n], weight, point.y)
         return localise(model, point, weight, slopes), dense.DenseCurvature(hessian), None
+
+    def products(self, model: Model, state: State, local: Local, curvature: Curvature) -> Callable[[Array], Array]:
+        return curvature.times
 
     def remember(self, model: Model, local: Local, before: State, after: State) -> None:
         return None

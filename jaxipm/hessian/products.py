@@ -1,6 +1,7 @@
 """The Hessian as products with vectors, exact or from differences of gradients."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxipm import lanes
 from jaxipm.kkt import low_rank
-from jaxipm.local import Local, localise
+from jaxipm.local import Curvature, Local, localise
 from jaxipm.model.scaled import Model
 from jaxipm.state import State
 from jaxipm.steps.slacks import kept_rows, rows_hold
@@ -44,31 +45,29 @@ class Products:
         x = point.v[: model.n]
         local = localise(model, point, weight, model.first_derivatives(x, weight, point.y))
 
-        def gradient(x: Array) -> Array:
-            return model.lagrangian_gradient(x, weight, point.y)
-
-        product = _differences(model, state, local, gradient) if self.by_differences else jax.linearize(gradient, x)[1]
-
-        def times(vector: Array) -> Array:
-            result = jnp.where(free, product(jnp.where(free, vector, 0)), 0)
-            return jnp.where(lanes.all_finite(result), result, 0)
+        if self.by_differences:
+            times = differences(model, state, local)
+        else:
+            times = _masked(free, jax.linearize(lambda x: model.lagrangian_gradient(x, weight, point.y), x)[1])
 
         # Entries near a limit are left out: their curvature is the barrier's.
-        probe = jnp.cos(jnp.arange(1, model.n + 1, dtype=x.dtype) ** 2)[:, None] * free
+        probe = lanes.probe(x) * free
         probe *= jnp.minimum(jnp.min(point.gap[:, : model.n], 0), 1)
         size = lanes.norm(times(probe)) / (lanes.norm(probe) + model.precision.tiny)
         return local, ProductCurvature(times, size + model.precision.root_eps**1.5, model.n), None
+
+    def products(self, model: Model, state: State, local: Local, curvature: Curvature) -> Callable[[Array], Array]:
+        return curvature.times
 
     def remember(self, model: Model, local: Local, before: State, after: State) -> None:
         return None
 
 
-def _differences(
-    model: Model, state: State, local: Local, gradient: Callable[[Array], Array]
-) -> Callable[[Array], Array]:
+def differences(model: Model, state: State, local: Local) -> Callable[[Array], Array]:
     """One-sided differences that stay inside the bounds, and in feasible mode inside the kept rows."""
     n, gap, keeping = model.n, state.point.gap, state.keeping
     x = state.point.v[:n]
+    gradient = functools.partial(model.lagrangian_gradient, weight=local.weight, y=state.point.y)
     here = gradient(x)
     kept = jnp.zeros_like(model.slack_box.free) if keeping is None else kept_rows(model) & keeping
 
@@ -85,4 +84,12 @@ def _differences(
             there = jnp.where(rows_hold(model, model.rows(there), kept), there, x)
         return (gradient(there) - here) / length
 
-    return product
+    return _masked(model.x_box.free, product)
+
+
+def _masked(free: Array, product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def times(vector: Array) -> Array:
+        result = jnp.where(free, product(jnp.where(free, vector, 0)), 0)
+        return jnp.where(lanes.all_finite(result), result, 0)
+
+    return times

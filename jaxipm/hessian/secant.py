@@ -1,12 +1,14 @@
 """The correction pairs that every quasi-Newton update is made from (Waltz et al., section 3.8)."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm import lanes
+from jaxipm.hessian.products import differences
 from jaxipm.local import Curvature, Local, localise
 from jaxipm.model.scaled import Model
 from jaxipm.state import State
@@ -46,9 +48,13 @@ class QuasiNewton(abc.ABC):
         approximation = lanes.select(informative, updated, last.approximation)
         return local, self.curvature(approximation), last._replace(approximation=approximation)
 
+    def products(self, model: Model, state: State, local: Local, curvature: Curvature) -> Callable[[Array], Array]:
+        return differences(model, state, local)
+
     def remember(self, model: Model, local: Local, before: State, after: State) -> Secant:
         x, new_x = before.point.v[: model.n], after.point.v[: model.n]
         gradient = local.weight * local.gradient - local.jacobian.transposed_times(after.point.y)
         # Restoration has another Lagrangian, and a failed search discredits what was learnt.
         afresh = (before.restoration.active != after.restoration.active) | (after.shift.floor > 0)
+        afresh |= before.recovery.restarts + before.recovery.doubts != after.recovery.restarts + after.recovery.doubts
         return lanes.select(afresh, self.start(new_x), Secant(x, gradient, before.hessian.approximation))

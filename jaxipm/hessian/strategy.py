@@ -1,5 +1,6 @@
 """The interface of a Hessian strategy."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from jax import Array
@@ -25,6 +26,10 @@ class Hessian(Protocol):
 
     def linearise(self, model: Model, state: State, weight: Array) -> tuple[Local, Curvature, Any]:
         """The local model at the current point, and the updated memory."""
+        ...
+
+    def products(self, model: Model, state: State, local: Local, curvature: Curvature) -> Callable[[Array], Array]:
+        """Products with the Hessian itself, whatever stands in for it, to tell a saddle from a minimum."""
         ...
 
     def remember(self, model: Model, local: Local, before: State, after: State) -> Any:

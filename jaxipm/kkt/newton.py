@@ -31,7 +31,7 @@ class Newton:
             context.local.jacobian,
             context.sigma,
             typical=context.typical_curvature,
-            softness=jnp.where(context.restoring, context.local.theta, 0),
+            softness=jnp.where(context.restoring, context.local.theta, context.state.dual_regularisation),
             shift=shift,
             correct=correct,
         )
@@ -43,11 +43,11 @@ class Newton:
         b_v = mu * barrier_pull(model, point.gap) - local.force
         if corrector is not None:
             b_v = b_v + net(corrector / point.gap)
-        return b_v, -local.residual - self.system.softness * point.y
+        return b_v, -self.context.unwanted_residual - jnp.where(self.context.restoring, local.theta * point.y, 0)
 
     def affine_and_centring(self) -> tuple[Direction, Direction]:
         """The direction for any μ is affine + μ·centring."""
-        b_v, b_rows = self.rhs(jnp.zeros_like(self.system.softness))
+        b_v, b_rows = self.rhs(jnp.zeros_like(self.context.local.theta))
         pull = barrier_pull(self.context.model, self.context.point.gap)
         dv, dy = self.system.solve(jnp.stack([b_v, pull]), jnp.stack([b_rows, jnp.zeros_like(b_rows)]))
         return Direction(dv[0], dy[0]), Direction(dv[1], dy[1])

@@ -10,9 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm import lanes
-from jaxipm.kkt.system import System
-
-MAX_ITERATIONS = 500
 
 
 class Tangent(NamedTuple):
@@ -44,29 +41,36 @@ def to_boundary(start: Array, direction: Array, metric: Array, radius: Array) ->
     return jnp.where(a > 0, jnp.where(b > 0, room / (b + root), (root - b) / a), 0)
 
 
+class Rows(NamedTuple):
+    """The linear constraint E·step = 0, and the preconditioner P."""
+
+    times: Callable[[Array], Array]
+    transposed_times: Callable[[Array], Array]
+    solve: Callable[[Array], tuple[Array, Array]]
+    """From g to the (step, dy) with P·step − Eᵀ·dy = g and E·step = 0."""
+
+
 def projected_cg(
     times: Callable[[Array], Array],
-    row_force: Callable[[Array], Array],
-    preconditioner: System,
+    rows: Rows,
     start: Array,
     gradient: Array,
     metric: Array,
     radius: Array,
     tolerance: Array,
+    most: Array,
     wanted: Array,
 ) -> Tangent:
     """Minimise the quadratic with Hessian product `times`, whose gradient at `start` is `gradient`."""
-    no_rows = jnp.zeros_like(preconditioner.reduced.compliance)
 
     def project(gradient: Array) -> tuple[Array, Array, Array]:
         # Taking the rows' share out of the gradient keeps it small, and so the next projection accurate.
-        projected, dy = preconditioner.solve(gradient, no_rows)
-        return gradient + row_force(dy), projected, -dy
+        projected, dy = rows.solve(gradient)
+        return gradient + rows.transposed_times(dy), projected, -dy
 
     gradient, _, rough_dy = project(gradient)
     gradient, projected, dy = project(gradient)
     first_size = lanes.total(gradient * projected)
-    most = jnp.minimum(3 * lanes.count(preconditioner.model.x_box.free, radius) + 5, MAX_ITERATIONS)
 
     def iterate(last: _Iterate) -> _Iterate:
         product = times(last.direction)
@@ -90,7 +94,7 @@ def projected_cg(
         )
 
     # What rounding leaves of a gradient that lies in the span of the rows is not a direction.
-    drift = lanes.norm(preconditioner.row_change(projected))
+    drift = lanes.norm(rows.times(projected))
     real = (first_size > 0) & (drift <= 1e-3 * lanes.norm(projected))
     first = _Iterate(start, gradient, -projected, first_size, rough_dy + dy, wanted, wanted & real, jnp.int32(0))
     done = lax.while_loop(lambda last: lanes.any_lane(last.pending), iterate, first)

@@ -35,13 +35,21 @@ def variable_units(lower: Array, upper: Array, free: Array) -> Array:
     return jnp.where(narrow, power_of_two(jnp.maximum(width, Precision.of(width.dtype).tiny)), 1)
 
 
-def is_small(gradient_size: Array) -> Array:
-    return gradient_size < SMALL_GRADIENT
+def says_little(gradient_size: Array) -> Array:
+    """Whether a gradient is too small, or not finite, so that a second point should be looked at."""
+    return ~((gradient_size >= SMALL_GRADIENT) & (gradient_size < jnp.inf))
 
 
-def function_scale(gradient_size: Array) -> Array:
-    """Bring a huge gradient down to `LARGEST_GRADIENT`, and a tiny one up to about 1."""
-    limit = Precision.of(gradient_size.dtype).huge
-    factor = jnp.where(is_small(gradient_size), 1, jnp.minimum(LARGEST_GRADIENT, gradient_size)) / gradient_size
-    usable = (gradient_size > 0) & jnp.isfinite(gradient_size)
+def function_scales(here: Array, there: Array, violation: Array) -> Array:
+    """Bring a huge gradient down to `LARGEST_GRADIENT`, and a tiny one up to about 1.
+
+    `here` and `there` are the gradients' sizes at the start and at a second point. A violated row whose tiny
+    gradient differs between them is on a plateau rather than in small units, so only its violation goes up to 1.
+    """
+    size = jnp.where(says_little(here) & ~(here >= there) | jnp.isinf(here), there, here)
+    limit = Precision.of(size.dtype).huge
+    steady = (here < 2 * there) & (there < 2 * here)
+    raised = jnp.maximum(1 / jnp.where(steady, size, jnp.maximum(size, violation)), 1)
+    factor = jnp.where(size < SMALL_GRADIENT, raised, jnp.minimum(LARGEST_GRADIENT / size, 1))
+    usable = (size > 0) & jnp.isfinite(size + factor)
     return jnp.where(usable, power_of_two(jnp.clip(factor, 1 / limit, limit)), 1)

@@ -71,6 +71,16 @@ def _describe_one(solution: Any) -> str:
                 f"The problem looks unbounded: {after} the objective is {float(solution.objective):.3g} and still "
                 "falling. Check its sign, and look for a missing bound or constraint."
             )
+        case Status.STALLED if int(solution._diagnosis.fault) == Fault.FLAT_ROW:
+            return (
+                f"Stopped {after} where a violated row is flat, as it was at every point tried.{worst} "
+                "Start where that row responds to x, or restate it: take the logarithm of an exponential, say."
+            )
+        case Status.STALLED if int(solution._diagnosis.fault) != Fault.NONE:
+            return (
+                f"Progress stopped {after}; this is the best point seen ({errors}).{worst} "
+                f"Some derivatives on the way were not finite. {KINK_HINT}"
+            )
         case Status.STALLED:
             return (
                 f"Progress stopped {after}; this is the best point seen ({errors}).{worst} Check that the "

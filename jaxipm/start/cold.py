@@ -19,15 +19,19 @@ FAR_GAP = 1e2
 """A limit further away than this starts with a multiplier below 1, or it would dominate μ."""
 
 
-def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Slopes) -> Point:
-    first = model.eq_count
-    v = jnp.concatenate([x, model.slack_box.push_inside(rows[first:], BOUND_PUSH)])
-    gap = model.box.gaps(v)
+def fresh_point(model: Model, x: Array, objective: Array, rows: Array) -> Point:
+    """The point at x, with no multipliers for the equalities."""
+    v = jnp.concatenate([x, model.slack_box.push_inside(rows[model.eq_count :], BOUND_PUSH)])
+    gap = jnp.maximum(model.box.gaps(v), model.precision.tiny)
     z = jnp.where(model.box.paired, jnp.minimum(1, FAR_GAP / gap), 0)
-    point = tie_multipliers(model, Point(v, gap, z, jnp.zeros_like(rows), objective, rows))
+    return tie_multipliers(model, Point(v, gap, z, jnp.zeros_like(rows), objective, rows))
+
+
+def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Slopes) -> Point:
+    point, first = fresh_point(model, x, objective, rows), model.eq_count
     if first == 0:
         return point
-    force = slopes.gradient - slopes.jacobian.transposed_times(point.y) - net(z[:, : model.n])
+    force = slopes.gradient - slopes.jacobian.transposed_times(point.y) - net(point.z[:, : model.n])
     y = _least_squares(slopes.jacobian.rows(slice(first)), force)
     y = jnp.where(lanes.norm_inf(y) <= LARGEST_MULTIPLIER, y, 0)
     return point._replace(y=jnp.concatenate([y, point.y[first:]]))

@@ -28,11 +28,12 @@ def first_point(plan: Plan, job: Job, batched_parameters: Any) -> FirstPoint:
     x = setup.push_inside(model, job.x0 / model.scales.x_unit, setup.BOUND_PUSH)
     mu, is_warm = jnp.full_like(job.tol, cold.FIRST_MU), lanes.flags(x, False)
     if job.warm is None:
-        model, slopes = setup.scaled_model(model, x)
-        point = cold.cold_point(model, x, model.objective(x), model.rows(x), slopes)
+        rows = model.rows(x)
+        model, slopes = setup.scaled_model(model, x, rows)
+        point = cold.cold_point(model, x, model.objective(x), model.scales.rows * rows, slopes)
     else:
         x, usable = warm.choose_x(model, job.warm, x)
-        model, slopes = setup.scaled_model(model, x)
+        model, slopes = setup.scaled_model(model, x, model.rows(x))
         y, z, error = warm.assess(model, job.warm, x, slopes)
         # Multipliers that are far off do more harm than good: then only x is kept.
         is_warm = usable & (error <= warm.LARGEST_ERROR)

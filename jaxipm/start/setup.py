@@ -32,8 +32,8 @@ def unscaled_model(flat: FlatProblem, job: Job, batched_parameters: Any) -> tupl
     return Model(flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit)), jnp.all(valid, 0)
 
 
-def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
-    """Scale the functions by their gradients at x, and return those gradients scaled."""
+def scaled_model(model: Model, x: Array, rows: Array) -> tuple[Model, Slopes]:
+    """Scale the functions by their gradients at x, where the rows are `rows`. Returns those gradients, scaled."""
 
     def sizes(slopes: Slopes) -> Array:
         return lanes.largest(
@@ -42,23 +42,21 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
 
     # A small gradient may only mean that x is near a stationary point. A second point tells, and a loop
     # lets both share one compiled copy of the derivatives.
-    def look(carry: tuple[Array, Array, Slopes, Array]) -> tuple[Array, Array, Slopes, Array]:
-        looks, at, first, size = carry
-        slopes = model.first_derivatives(at, model.scales.objective, jnp.zeros_like(model.scales.rows))._replace(
-            force=x
-        )
+    def look(carry: tuple[Array, Slopes, Array, Array]) -> tuple[Array, Slopes, Array, Array]:
+        looks, first, here, _ = carry
+        at = jnp.where(looks == 0, x, probe)
+        slopes = model.first_derivatives(at, model.scales.objective, jnp.zeros_like(rows))._replace(force=x)
         found = sizes(slopes)
-        size = jnp.where((looks == 0) | (scaling.is_small(size) & (found > size)), found, size)
-        return looks + 1, probe, lanes.select(looks == 0, slopes, first), size
+        return looks + 1, *lanes.select(looks == 0, (slopes, found), (first, here)), found
 
-    def wants_look(carry: tuple[Array, Array, Slopes, Array]) -> Array:
-        return (carry[0] == 0) | ((carry[0] == 1) & lanes.any_lane(scaling.is_small(carry[3])))
+    def wants_look(carry: tuple[Array, Slopes, Array, Array]) -> Array:
+        return (carry[0] == 0) | ((carry[0] == 1) & lanes.any_lane(scaling.says_little(carry[2])))
 
     probe = _probe_point(model, x)
     blank = Slopes(x, Matrix.of(jnp.zeros((model.flat.row_count, *x.shape), x.dtype)), x)
     no_size = jnp.zeros((1 + model.flat.row_count, x.shape[1]), x.dtype)
-    _, _, slopes, size = lax.while_loop(wants_look, look, (jnp.int32(0), x, blank, no_size))
-    factor = scaling.function_scale(size)
+    _, slopes, here, there = lax.while_loop(wants_look, look, (jnp.int32(0), blank, no_size, no_size))
+    factor = scaling.function_scales(here, there, jnp.concatenate([no_size[:1], model.violation(rows)]))
     scales = model.scales._replace(objective=factor[0], rows=factor[1:])
     unit = jnp.concatenate([jnp.ones_like(x), scales.rows[model.eq_count :]])
     model = dataclasses.replace(model, scales=scales, box=model.box._replace(limits=model.box.limits * unit))
@@ -67,8 +65,7 @@ def scaled_model(model: Model, x: Array) -> tuple[Model, Slopes]:
 
 
 def _probe_point(model: Model, x: Array) -> Array:
-    pattern = jnp.cos(jnp.arange(1, model.n + 1, dtype=x.dtype) ** 2)[:, None]
-    probe = model.x_box.push_inside(x + PROBE_DISTANCE * pattern * jnp.maximum(jnp.abs(x), 1), BOUND_PUSH)
+    probe = model.x_box.push_inside(x + PROBE_DISTANCE * lanes.probe(x) * jnp.maximum(jnp.abs(x), 1), BOUND_PUSH)
     if model.job.kept is None:
         return probe
     return jnp.where(rows_hold(model, model.rows(probe), kept_rows(model)), probe, x)

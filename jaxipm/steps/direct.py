@@ -13,6 +13,7 @@ from jax import Array
 from jaxipm import lanes
 from jaxipm.barrier.rule import Proposal, Rule, settle
 from jaxipm.context import Context, Demand, Move
+from jaxipm.kkt import proximal
 from jaxipm.kkt.newton import Newton
 from jaxipm.kkt.system import Direction
 from jaxipm.local import barrier_gradient
@@ -56,6 +57,7 @@ def plan_course(context: Context, rule: Rule, demand: Demand, correct_inertia: A
     guess = proposal.parts and jax.tree.map(lambda affine, centring: affine + mu * centring, *proposal.parts)
     rhs = newton.rhs(mu, None if proposal.conditional else corrector)
     direction, consistent = newton.system.solve_accurately(*rhs, wanted, guess)
+    consistent &= ~proximal.hides_conflict(context, direction.dy)
     opening = _conditional_opening(newton, proposal, corrector, mu, tau, wanted)
     slope = lanes.total(barrier_gradient(model, context.local, point, mu) * direction.dv)
     return Course(newton, direction, consistent, mu, tau, Baseline.of(context, mu), slope, corrector, opening)
@@ -126,7 +128,10 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape) -> 
         rise += jnp.where(restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch)))
         restores = rise <= ARMIJO * length * restoration_slope + base.theta_noise + base.phi_noise
         escapes = rise <= jnp.minimum(0.1 * length**2 * escape.curvature, -least_gain)
-        return jnp.where(escape.found, escapes, jnp.where(restoring, restores, usual.accepts(length, trial)))
+        gives_way = proximal.lowers_merit(context, course.direction.dy, trial.phi - base.phi, trial.mismatch)
+        return jnp.where(
+            escape.found, escapes, jnp.where(restoring, restores, gives_way | usual.accepts(length, trial))
+        )
 
     limit = jnp.where(escape.found, saddle.MAX_BACKTRACKS, MAX_BACKTRACKS)
     return usual._replace(

@@ -21,7 +21,7 @@ from jaxipm.steps.trial import Trial, lost_in_rounding
 from jaxipm.steps.watchdog import Watchdog
 
 CAPACITY = 6
-"""The oldest entry makes way for a new one; the stall review ends any cycle longer than this."""
+"""Arrays have a fixed size. A full filter merges two entries, so that it forbids more and never less."""
 THETA_MARGIN = 1e-5
 PHI_MARGIN = 1e-8
 PHI_POWER, THETA_POWER = 2.3, 1.1
@@ -39,14 +39,23 @@ class Filter(NamedTuple):
     def cleared(self, mask: Array) -> "Filter":
         return self._replace(theta=jnp.where(mask, jnp.inf, self.theta))
 
-    def admits(self, trial: Trial) -> Array:
-        return jnp.all((trial.theta <= self.theta) | (trial.phi <= self.phi), 0)
+    def admits(self, theta: Array, phi: Array) -> Array:
+        return jnp.all((theta <= self.theta) | (phi <= self.phi), 0)
 
     def extended(self, mask: Array, theta: Array, phi: Array) -> "Filter":
-        def push(entries: Array, entry: Array) -> Array:
-            return jnp.where(mask, jnp.concatenate([entry[None], entries[:-1]]), entries)
+        """Add an entry, in place of one that it dominates or else of the one with the largest θ (or an empty one).
 
-        return self._replace(theta=push(self.theta, theta), phi=push(self.phi, phi))
+        The φ of that one passes to the entry next below it in θ, which then covers both.
+        """
+        thetas = jnp.where((self.theta >= theta) & (self.phi >= phi), jnp.inf, self.theta)
+        slots = jnp.arange(CAPACITY, dtype=theta.dtype)[:, None]
+        largest = lanes.largest(thetas)
+        taken = slots == lanes.largest(jnp.where(thetas == largest, slots, 0))
+        # If the new entry has the largest θ of all, it is the one to be merged.
+        lost_phi = jnp.where(largest < jnp.inf, lanes.total(jnp.where(taken, self.phi, 0)), jnp.inf)
+        thetas, phis = jnp.where(taken, jnp.minimum(theta, largest), thetas), jnp.where(taken, phi, self.phi)
+        phis = jnp.where(thetas == lanes.largest(thetas), jnp.minimum(phis, lost_phi), phis)
+        return self._replace(theta=jnp.where(mask, thetas, self.theta), phi=jnp.where(mask, phis, self.phi))
 
 
 class _Tests:
@@ -76,7 +85,7 @@ class _Tests:
         bounded = trial.theta <= THETA_RANGE * self.entries.theta_unit
         bounded &= trial.phi - base.phi <= LARGEST_RISE * jnp.maximum(jnp.abs(base.phi), 10)
         progress = jnp.where(switched, self.armijo(length, trial), decrease)
-        return (progress & bounded & self.entries.admits(trial)) | self.blurred(trial)
+        return (progress & bounded & self.entries.admits(trial.theta, trial.phi)) | self.blurred(trial)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,12 +94,14 @@ class FilterMethod:
 
     def start(self, model: Model, point: Point, theta: Array) -> tuple[Filter, Watchdog]:
         empty = jnp.full((CAPACITY, *theta.shape), jnp.inf, theta.dtype)
-        return Filter(empty, empty, jnp.maximum(theta, 1)), Watchdog.asleep(point)
+        return Filter(empty, empty, jnp.maximum(theta, 1)), Watchdog.asleep(point, model.job.kept is not None)
 
     def advance(self, context: Context, demand: Demand) -> Move:
         course = plan_course(context, self.rule, demand, correct_inertia=demand.step | demand.curvature_check)
         entries, watchdog = context.state.method
-        entries = entries.cleared(demand.new_barrier | context.restoring | (context.state.monitor.idle > 0))
+        entries = entries.cleared(
+            demand.new_barrier | ~demand.step | context.restoring | (context.state.monitor.idle > 0)
+        )
         watchdog = watchdog.before_search(context, course.baseline, demand.new_barrier | ~demand.step)
         tests, theta, watching = _Tests(course, entries), course.baseline.theta, watchdog.watching
         acceptance = Acceptance(
@@ -105,7 +116,7 @@ class FilterMethod:
         move, search = follow_course(course, acceptance, demand)
         lowered_phi = (search.length > tests.switch_length) & tests.armijo(search.length, search.trial)
         grows = move.taken & demand.step & ~context.restoring & ~watching & ~lowered_phi  # (22)
-        watchdog, move = watchdog.after_search(move, search, entries.admits(search.trial))
+        watchdog, move = watchdog.after_search(move, search, entries.admits(search.trial.theta, search.trial.phi))
         return move._replace(
             memory=(entries.extended(lanes.once(grows), tests.theta_goal, tests.phi_goal), watchdog),
             tentative=watchdog.watching,

@@ -46,6 +46,8 @@ class HybridMethod:
         ample = FIRST_PENALTY + PENALTY_EXCESS * lanes.norm(context.point.y)
         penalty = jnp.where(merit.rejected, merit.penalty, jnp.minimum(merit.penalty, ample))
         merit = merit._replace(penalty=jnp.where(afresh, FIRST_PENALTY, penalty))
+        # A lane that takes no step ends, or goes on from somewhere else.
+        merit = lanes.select(demand.step, merit, self.start(context.model, context.point, merit.first_violation))
         direct = demand._replace(step=demand.step & (context.restoring | (self.direct_steps & ~merit.rejected)))
         zero, no = jnp.zeros_like(barrier.mu), lanes.flags(barrier.mu, False)
         report = LastStep(lanes.codes(zero, StepKind.REJECTED), zero, zero, zero)

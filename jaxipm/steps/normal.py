@@ -28,7 +28,7 @@ def cauchy_direction(context: Context, projector: System, metric: Array) -> Arra
 
 
 def normal_step(context: Context, projector: System, metric: Array, radius: Array, tau: Array) -> Array:
-    residual, box, gap = context.local.residual, context.model.box, context.point.gap
+    residual, box, gap = context.unwanted_residual, context.model.box, context.point.gap
     origin = jnp.zeros_like(metric)
     newton = projector.solve(origin, -residual).dv
     newton += projector.solve(origin, -residual - projector.row_change(newton)).dv
@@ -43,7 +43,7 @@ def normal_step(context: Context, projector: System, metric: Array, radius: Arra
     dogleg = cauchy + jnp.minimum(to_boundary(cauchy, newton - cauchy, metric, radius), 1) * (newton - cauchy)
 
     # The limits may cut any of the three short, so they are compared after the cut.
-    best, least = origin, context.local.theta
+    best, least = origin, lanes.norm(residual)
     for step in (cauchy, within_radius(newton), dogleg):
         step = step * box.longest_step(gap, step, tau)
         left = lanes.norm(residual + projector.row_change(step))

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxipm import lanes
 from jaxipm.barrier.monotone import RESTORATION_MU
-from jaxipm.bundle import Bundle
 from jaxipm.context import Context, Move
 from jaxipm.model.scaled import Model
 from jaxipm.state import Point, Restoration, State
@@ -23,7 +22,7 @@ LARGEST_MULTIPLIER = 1e3
 
 def no_restoration(point: Point) -> Restoration:
     no, like = lanes.flags(point.v, False), jnp.zeros_like(point.objective)
-    return Restoration(no, jnp.full_like(like, jnp.inf), like, Bundle.of(point, like.dtype), like, lanes.codes(like, 0))
+    return Restoration(no, jnp.full_like(like, jnp.inf), like, lanes.codes(like, 0))
 
 
 def proximal_weight(context: Context) -> Array:
@@ -46,23 +45,25 @@ def _creeping(context: Context, move: Move, theta: Array) -> Array:
     hopeless = ~move.consistent | (context.state.monitor.idle > 0)
     multipliers = lanes.norm_inf(move.point.y) / jnp.maximum(lanes.norm_inf(context.local.gradient), 1)
     hopeless |= (multipliers > LARGEST_MULTIPLIER) & (move.report.primal_length < 10 * CREEP_LENGTH)
+    hopeless |= (multipliers > LARGEST_MULTIPLIER**2) & (context.errors.violation > context.acceptable_tol)
     short = hopeless | (move.taken & (move.report.primal_length < CREEP_LENGTH))
     slow = short & (theta > 0.9 * context.local.theta) & ~before.active
     count = jnp.where(slow, before.creeping + jnp.where(hopeless, CREEP_LIMIT // 2, 1), 0)
     return jnp.where(move.tentative, before.creeping, count)
 
 
-def switch_mode(context: Context, state: State, move: Move, stagnant: Array, retry: Array) -> State:
+def switch_mode(context: Context, state: State, move: Move, stagnant: Array, retry: Array, afresh: Array) -> State:
     """Enter or leave restoration after a move, and give each lane the multipliers that its mode needs.
 
-    The `retry` lanes enter it from their first point.
+    The lanes that start `afresh` enter it if they `retry`, and otherwise leave it behind.
     """
     model, before = context.model, state.restoration
-    point = lanes.select(retry, before.origin.open(), state.point)
+    before = before._replace(active=before.active & ~afresh, goal=jnp.where(afresh, jnp.inf, before.goal))
+    point = state.point
     residual = model.residual(point.v, point.rows)
     theta, settled = lanes.norm(residual), _settled_violation(model, context.local.row_noise)
     creeping = _creeping(context, move, theta)
-    in_trouble = (move.failed | stagnant | (creeping >= CREEP_LIMIT)) & ~move.tentative
+    in_trouble = (move.failed | stagnant | (creeping >= CREEP_LIMIT)) & ~move.tentative & ~afresh
     entering = (retry | (~before.active & in_trouble)) & (theta > settled)
     # Slow going at an acceptable violation is better spent on the objective.
     good_enough = (context.errors.violation <= context.acceptable_tol) & (theta > 0.9 * context.local.theta)
@@ -81,9 +82,7 @@ def switch_mode(context: Context, state: State, move: Move, stagnant: Array, ret
     return state._replace(
         point=point._replace(y=jnp.where(active, -residual / theta, point.y)),
         barrier=state.barrier._replace(mu=mu, free=state.barrier.free & ~entering),
-        restoration=Restoration(
-            active, goal, saved_mu, before.origin, jnp.where(retry, context.errors.violation, before.trap), creeping
-        ),
+        restoration=Restoration(active, goal, saved_mu, creeping),
     )
 
 

@@ -69,7 +69,7 @@ def evaluate(context: Context, change: Array, mu: Array, reset_slacks: bool) -> 
     objective = model.objective(jnp.where(usable, x, point.v[: model.n]))
     theta = lanes.norm(model.residual(v, rows))
     phi = context.local.weight * objective + mu * barrier_value(model, gap)
-    usable &= jnp.isfinite(theta + phi)
+    usable &= jnp.isfinite(theta + phi) & (theta <= jnp.maximum(context.state.recovery.ceiling, context.local.theta))
     return Trial(v, gap, objective, rows, mismatch, jnp.where(usable, theta, jnp.inf), phi)
 
 

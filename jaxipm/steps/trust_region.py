@@ -1,6 +1,5 @@
 """A composite trust-region step (Byrd, Hribar and Nocedal; as used by Waltz et al.)."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,9 +8,9 @@ from jax import Array, lax
 
 from jaxipm import lanes
 from jaxipm.context import Context, Move
-from jaxipm.kkt import low_rank
+from jaxipm.kkt import low_rank, proximal
 from jaxipm.kkt.newton import multiplier_step
-from jaxipm.kkt.projected_cg import Tangent, projected_cg
+from jaxipm.kkt.projected_cg import Rows, Tangent, projected_cg
 from jaxipm.kkt.system import System, factor_system
 from jaxipm.local import barrier_gradient, row_force
 from jaxipm.model.box import signed
@@ -22,6 +21,7 @@ from jaxipm.steps.normal import normal_step
 from jaxipm.steps.trial import Baseline, Trial, accept, boundary_fraction, evaluate, lost_in_rounding, no_trial
 
 NORMAL_SHARE = 0.8
+MAX_CG_ITERATIONS = 500
 PENALTY_SHARE = 0.3
 LEAST_RATIO = 1e-8
 FEW_VARIABLES = 200
@@ -39,10 +39,10 @@ class Composite(NamedTuple):
         return self.normal + self.length * (self.tangent.step - self.normal)
 
 
-def diagonal_system(context: Context, scale: Array, diagonal: Array) -> System:
+def diagonal_system(context: Context, scale: Array, diagonal: Array, softness: Array | None = None) -> System:
     curvature = low_rank.LowRankCurvature.multiple_of_identity(scale, context.model.n)
     jacobian, ones = context.local.jacobian, jnp.ones_like(scale)
-    return factor_system(low_rank.factor, context.model, curvature, jacobian, diagonal, typical=ones)
+    return factor_system(low_rank.factor, context.model, curvature, jacobian, diagonal, typical=ones, softness=softness)
 
 
 def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) -> Move:
@@ -61,7 +61,8 @@ def trust_region_step(context: Context, merit: Merit, mu: Array, wanted: Array) 
 
     def ratio(trial: Trial) -> Array:
         found = jnp.where(predicted > 0, -merit.rise(base, trial) / predicted, -1)
-        return jnp.where(jnp.isfinite(trial.theta), jnp.where(blurred(trial), 1, found), -1)
+        gives_way = proximal.lowers_merit(context, composite.tangent.dy, trial.phi - base.phi, trial.mismatch)
+        return jnp.where(jnp.isfinite(trial.theta), jnp.where(blurred(trial) | gives_way, 1, found), -1)
 
     trial = _try_with_correction(context, projector, step, mu, tau, lambda t: ratio(t) >= LEAST_RATIO, wanted)
     taken, length = wanted & (ratio(trial) >= LEAST_RATIO), metric_length(metric, step)
@@ -112,20 +113,44 @@ def _composite(
     context: Context, projector: System, metric: Array, gradient: Array, radius: Array, tau: Array, wanted: Array
 ) -> Composite:
     model, point = context.model, context.point
-    normal = normal_step(context, projector, metric, NORMAL_SHARE * radius, NORMAL_SHARE * tau)
+    # A variable that the rows hold on its bound can near it only as fast as this share allows.
+    share = 1 - (1 - NORMAL_SHARE) * jnp.minimum(10 * context.local.theta, 1)
+    normal = normal_step(context, projector, metric, NORMAL_SHARE * radius, jnp.minimum(share, tau) * tau)
+    # Once the gaps that the rows hold shut are this small, closing them is left to the dual regularisation.
+    root = jnp.sqrt(context.state.dual_regularisation)
+    shut = (context.local.theta < 10 * root) & (model.box.longest_step(point.gap, normal, 0.3) < 1)
+    normal = jnp.where(shut, 0, normal)
     # The barrier terms are what spreads the spectrum as μ falls, so the preconditioner holds them exactly.
     free = model.x_box.free
     size = lanes.total(jnp.where(free, jnp.abs(context.curvature.diagonal()), 0)) / lanes.count(free, tau)
-    preconditioner = diagonal_system(context, jnp.maximum(size, 1e-4 * context.typical_curvature), context.sigma)
-    times, force = (
-        functools.partial(barrier_hessian_times, context),
-        functools.partial(row_force, model, context.local),
-    )
-    gradient = jnp.where(model.box.free, gradient + times(normal) - force(point.y), 0)
+    size, weight = jnp.maximum(size, 1e-4 * context.typical_curvature), context.state.dual_regularisation
+    preconditioner = diagonal_system(context, size, context.sigma, weight)
+    gradient += barrier_hessian_times(context, normal) - row_force(model, context.local, point.y)
     tolerance = jnp.clip(context.errors.kkt, model.precision.eps**0.33, 1e-2)
     if model.n <= FEW_VARIABLES:
         tolerance = jnp.full_like(tolerance, model.precision.eps**0.4)
-    tangent = projected_cg(times, force, preconditioner, normal, gradient, metric, radius, tolerance, wanted)
+    most = jnp.minimum(3 * lanes.count(free, radius) + 5, MAX_CG_ITERATIONS)
+
+    # The dual regularisation δ acts as one more variable w for each row, with E·dv + √δ·w = 0 and a cost of w²/2.
+    count = len(point.v)
+
+    def solve(gradient: Array) -> tuple[Array, Array]:
+        dv, dy = preconditioner.solve(gradient[:count], -root * gradient[count:])
+        return jnp.concatenate([dv, gradient[count:] + root * dy]), dy
+
+    rows = Rows(
+        times=lambda step: preconditioner.row_change(step[:count]) + root * step[count:],
+        transposed_times=lambda y: jnp.concatenate([row_force(model, context.local, y), root * y]),
+        solve=solve,
+    )
+    w = jnp.where(shut, -context.unwanted_residual / root, 0)
+    start, metric = jnp.concatenate([normal, w]), jnp.concatenate([metric, jnp.zeros_like(w)])
+    gradient = jnp.concatenate([jnp.where(model.box.free, gradient, 0), w])
+    tangent = projected_cg(
+        lambda step: jnp.concatenate([barrier_hessian_times(context, step[:count]), step[count:]]),
+        rows, start, gradient, metric, radius, tolerance, most, wanted,
+    )  # fmt: skip
+    tangent = tangent._replace(step=tangent.step[:count])
     spare = tau * point.gap + signed(normal)
     return Composite(normal, tangent, model.box.longest_step(spare, tangent.step - normal, 1.0))
 

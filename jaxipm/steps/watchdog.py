@@ -26,14 +26,17 @@ class Watchdog(NamedTuple):
     trials_left: Array
     saved: Bundle[tuple[Point, Array, Array]]
     """The point where the watch began, with its θ and φ."""
+    was_keeping: Array | None
+    """Whether feasible mode had begun by the last search."""
 
     @classmethod
-    def asleep(cls, point: Point) -> "Watchdog":
+    def asleep(cls, point: Point, feasible_mode: bool) -> "Watchdog":
         zero = lanes.codes(point.v, 0)
         return cls(
             zero,
             zero,
             jax.tree.map(jnp.zeros_like, Bundle.of((point, point.objective, point.objective), point.v.dtype)),
+            lanes.flags(zero, False) if feasible_mode else None,
         )
 
     @property
@@ -42,11 +45,14 @@ class Watchdog(NamedTuple):
 
     def before_search(self, context: Context, base: Baseline, new_barrier: Array) -> "Watchdog":
         """Wake if it is time. Values under another μ or in restoration cannot be compared, so it sleeps then."""
-        allowed = ~new_barrier & ~context.restoring
+        allowed, keeping = ~new_barrier & ~context.restoring, context.state.keeping
+        if keeping is not None:
+            # Nor may it lead back to a point from before feasible mode began, which breaks the kept rows.
+            allowed &= keeping == self.was_keeping
         wakes = lanes.once(allowed & (self.shortened >= TRIGGER))
         saved = lanes.select(wakes, Bundle.of((context.point, base.theta, base.phi), base.phi.dtype), self.saved)
         trials_left = jnp.where(wakes, TRIALS, self.trials_left * allowed)
-        return Watchdog(self.shortened * (allowed & ~wakes), trials_left, saved)
+        return Watchdog(self.shortened * (allowed & ~wakes), trials_left, saved, keeping)
 
     def after_search(self, move: Move, search: Search, admitted: Array) -> tuple["Watchdog", Move]:
         trial, (point, theta, phi) = search.trial, self.saved.open()

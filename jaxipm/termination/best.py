@@ -31,6 +31,10 @@ class Rank(NamedTuple):
         return jnp.where(other.error <= acceptable_tol, (self.error < other.error) | far_cheaper, plain)
 
 
+def is_feasible(context: Context) -> Array:
+    return Rank.held(context).violation <= 5 * context.acceptable_tol
+
+
 def nothing_yet(point: Point, n: int) -> Bundle[Best]:
     x, scalar = point.v[:n], point.objective
     shaped = Best(Answer(x, scalar, point.rows, Duals(point.y, x, x)), jnp.stack([scalar] * 3), point.v)
@@ -41,9 +45,8 @@ def update(context: Context, eligible: Array, final: Array) -> tuple[Rank, Bundl
     """Keep the current point if it is the first, the `final` one, or better than the one held."""
     errors, result, held = context.errors, context.state.result, Rank.held(context)
     # In restoration y does not belong to the problem, so its KKT error means nothing.
-    rank = Rank(
-        jnp.where(context.restoring, jnp.inf, errors.beyond_rounding), errors.violation, context.point.objective
-    )
+    meaningless = context.restoring | jnp.isnan(errors.beyond_rounding)
+    rank = Rank(jnp.where(meaningless, jnp.inf, errors.beyond_rounding), errors.violation, context.point.objective)
     if context.state.keeping is not None:
         # In feasible mode, any point that satisfies the chosen rows beats one that does not.
         rank = rank._replace(violation=jnp.where(context.state.keeping, rank.violation, 1e10 * (1 + rank.violation)))

@@ -18,7 +18,7 @@ RESTORATION_COST = 3
 def start_monitor(like: Array) -> Monitor:
     zero = lanes.codes(like, 0)
     records, checkpoint, rank = (jnp.full((count, *like.shape), jnp.inf, like.dtype) for count in (2, 2, 3))
-    return Monitor(records, zero, zero, checkpoint, rank, zero)
+    return Monitor(records, zero, zero, checkpoint, rank, zero, jnp.full_like(like, jnp.inf), lanes.flags(like, False))
 
 
 def may_escape(monitor: Monitor) -> Array:
@@ -52,16 +52,18 @@ def review(context: Context, error: Array) -> tuple[Monitor, Array, Array]:
     return monitor._replace(record=record, quiet=quiet, checkpoint=checkpoint), stuck, stagnant
 
 
-def after_move(context: Context, move: Move, escaped: Array, stagnant: Array, mode_changed: Array) -> Monitor:
+def after_move(
+    context: Context, move: Move, escaped: Array, afresh: Array, stagnant: Array, mode_changed: Array
+) -> Monitor:
     """What was seen at a saddle or a trap is forgotten on leaving it, or would count against the new run."""
     monitor, v = context.state.monitor, context.point.v
     change = jnp.abs(move.point.v - v) - 10 * context.model.precision.eps * jnp.abs(v)
     moved = move.taken & (lanes.largest(change) > 0)
     in_vain = move.failed | (move.taken & (monitor.quiet > 0))
     return monitor._replace(
-        record=jnp.where(escaped, jnp.inf, monitor.record),
-        idle=jnp.where(moved | mode_changed, 0, monitor.idle + in_vain),
-        checkpoint=jnp.where(escaped | stagnant, jnp.inf, monitor.checkpoint),
+        record=jnp.where(escaped | afresh, jnp.inf, monitor.record),
+        idle=jnp.where(moved | mode_changed | afresh, 0, monitor.idle + in_vain),
+        checkpoint=jnp.where(escaped | afresh | stagnant, jnp.inf, monitor.checkpoint),
         best_rank=jnp.where(escaped & (jnp.arange(3) == 0)[:, None], jnp.inf, monitor.best_rank),
         restarts=monitor.restarts + escaped + RESTORATION_COST * stagnant.astype(jnp.int32),
     )

@@ -10,8 +10,8 @@ from jaxipm.context import Context, Move
 from jaxipm.model.job import Result
 from jaxipm.state import Monitor
 from jaxipm.status import RUNNING, Fault, Status, StepKind
-from jaxipm.steps import restoration
-from jaxipm.termination import best, faults, progress
+from jaxipm.steps import recovery, restoration
+from jaxipm.termination import best, divergence, faults, progress
 
 NEAR_TOLERANCE, NEAR_PATIENCE = 100.0, 10
 """Within this factor of tol, a run that has not improved for this many iterations ends as acceptable."""
@@ -23,6 +23,12 @@ class Verdict(NamedTuple):
     """The status stands only if no direction of negative curvature leads away."""
     stagnant: Array
     """The review found no progress at an infeasible point, so restoration should take over."""
+    sound: Array
+    """Values and derivatives are finite here."""
+    may_retreat: Array
+    """Only a derivative is not, and the run has not already stopped making progress."""
+    doubtful: Array
+    """The multipliers are diverging, so a success may be no minimum."""
 
 
 def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Result]:
@@ -40,10 +46,12 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
     infeasible, unbounded = least_violation & _never_feasible(context), _diverges(context)
     fault, fault_row = faults.find(context, running, exact_hessian)
     broken = (fault != Fault.NONE) & ~(solved & (fault == Fault.HESSIAN))
+    has_values = (fault == Fault.NONE) | (fault >= Fault.JACOBIAN)
+    monitor, doubtful = divergence.watch(context, monitor)
 
     final = solved | acceptable | infeasible | unbounded
-    rank, kept = best.update(context, eligible=running & ~broken, final=final)
-    given_up, trap = stuck | least_violation, context.state.restoration.trap
+    rank, kept = best.update(context, eligible=running & has_values, final=final & ~broken)
+    given_up, trap = stuck | least_violation, context.state.recovery.trap
     cases = [
         (broken, Status.NON_FINITE),
         (solved, Status.SOLVED),
@@ -51,6 +59,7 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
         (unbounded, Status.UNBOUNDED),
         (infeasible, Status.INFEASIBLE),
         (given_up & (rank.error <= context.acceptable_tol), Status.ACCEPTABLE),
+        (given_up & ~jnp.isfinite(kept.open().residuals[0]), Status.NON_FINITE),
         (given_up & _far_down(context, rank), Status.UNBOUNDED),
         (given_up & (trap > 0) & (rank.violation >= trap), Status.INFEASIBLE),
         (given_up, Status.STALLED),
@@ -58,30 +67,55 @@ def judge(context: Context, exact_hessian: bool) -> tuple[Verdict, Monitor, Resu
     ]
     status = jnp.where(running, lanes.first_code(cases, result.status), result.status)
     provisional = running & ~broken & (solved | acceptable | least_violation) & progress.may_escape(monitor)
-    fault, fault_row = lanes.select(running, (fault, fault_row), (result.fault, result.fault_row))
+    fault, fault_row = lanes.select(running & broken, (fault, fault_row), (result.fault, result.fault_row))
     return (
-        Verdict(status, provisional & exact_hessian, stagnant),
+        Verdict(status, provisional, stagnant, ~broken, broken & has_values & ~stuck, doubtful),
         monitor._replace(best_rank=jnp.stack(rank)),
         result._replace(best=kept, fault=fault, fault_row=fault_row),
     )
 
 
-def second_attempt(context: Context, verdict: Verdict, move: Move) -> Array:
-    """A minimum of the violation may be only local, so a lane goes back to its start once, restoration first."""
-    state = context.state
-    trapped = (state.result.status == RUNNING) & (verdict.status == Status.INFEASIBLE) & ~move.taken
+def seek_recourse(context: Context, verdict: Verdict, move: Move) -> recovery.Recourse:
+    """The lanes that are about to end, and should try something else first."""
+    state, memory = context.state, context.state.recovery
+    ending = (state.result.status == RUNNING) & ~move.taken
+    can_go_on = ending & (state.result.iterations < context.model.job.max_iter)
+    restore = can_go_on & (verdict.status == Status.INFEASIBLE) & (memory.restorations <= recovery.MAX_PLATEAUS)
     if state.keeping is not None:
-        trapped &= ~state.keeping
-    return lanes.once(trapped & (state.restoration.trap == 0) & (state.result.iterations < context.model.job.max_iter))
+        restore &= ~state.keeping
+    # A run that has come back to the point that it doubted has found no descent there.
+    margin = 10 * context.acceptable_tol * (1 + jnp.abs(context.point.objective))
+    elsewhere = (context.point.objective < memory.doubted_objective - margin) & (memory.doubts < recovery.MAX_DOUBTS)
+    # Without a barrier or a multiplier, a restart would only do the same again.
+    differs = (context.model.box.pair_count > 0) | (lanes.norm_inf(context.point.y) + context.local.theta > 0)
+    wandering = (state.monitor.quiet >= progress.REVIEW_PERIOD) & (state.result.iterations % recovery.LEAP_PERIOD == 0)
+    masks = recovery.Recourse(
+        retreat=can_go_on & verdict.may_retreat & (memory.retreats < recovery.MAX_RETREATS),
+        restore=restore,
+        restart=can_go_on & (verdict.status == Status.STALLED) & differs & (memory.restarts < recovery.MAX_RESTARTS),
+        doubt=ending & _is_success(verdict.status) & verdict.doubtful & elsewhere,
+        leap=(verdict.status == RUNNING) & wandering & ~context.restoring & ~move.tentative,
+    )
+    return recovery.Recourse(*lanes.once(jnp.stack(masks)))
 
 
-def conclude(context: Context, verdict: Verdict, move: Move, restoring: Array, retry: Array) -> tuple[Monitor, Result]:
-    """Account for the move. A lane that found its way out of a saddle runs on, if it has iterations left."""
-    result, escaped = context.state.result, move.report.kind == StepKind.CURVATURE
+def _is_success(status: Array) -> Array:
+    return (status == Status.SOLVED) | (status == Status.ACCEPTABLE)
+
+
+def conclude(
+    context: Context, verdict: Verdict, move: Move, restoring: Array, recourse: recovery.Recourse, lost: Array
+) -> tuple[Monitor, Result]:
+    """Account for the move. A lane that found a way out or has a recourse runs on, if it has iterations left."""
+    result, escaped = context.state.result, (move.report.kind == StepKind.CURVATURE) | recourse.doubt
     spent = result.iterations >= context.model.job.max_iter
-    status = lanes.first_code([(escaped & spent, Status.MAX_ITERATIONS), (escaped | retry, RUNNING)], verdict.status)
-    monitor = progress.after_move(context, move, escaped | retry, verdict.stagnant, restoring != context.restoring)
-    return monitor, result._replace(status=status, iterations=result.iterations + (status == RUNNING))
+    goes_on = escaped | recourse.retreat | recourse.afresh
+    cases = [(escaped & spent, Status.MAX_ITERATIONS), (goes_on, RUNNING), (lost, Status.STALLED)]
+    status = lanes.first_code(cases, verdict.status)
+    mode_changed = restoring != context.restoring
+    monitor = progress.after_move(context, move, escaped, recourse.afresh, verdict.stagnant, mode_changed)
+    fault = lanes.first_code([(lost & ~goes_on, Fault.FLAT_ROW)], result.fault)
+    return monitor, result._replace(status=status, iterations=result.iterations + (status == RUNNING), fault=fault)
 
 
 def _no_more_digits(context: Context, monitor: Monitor) -> Array:
