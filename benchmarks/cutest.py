@@ -78,6 +78,8 @@ def run(
     outcomes = {o["name"]: o for o in map(json.loads, lines) if not (fresh and o["name"] in names)}
     path.write_text("".join(json.dumps(outcome) + "\n" for outcome in outcomes.values()))
     waiting = [name for name in names if name not in outcomes]
+    if pad:  # A row that fits no size clears the caches, so those come last.
+        waiting.sort(key=lambda name: padded.room_for(*(int(ROWS[name][size]) for size in ("n", "eq", "ineq"))) is None)
     work = functools.partial(solve_row, options=options, pad=pad, float32=float32, far=far)
     if waiting:
         # A callback that runs XLA code needs spare threads in XLA's pool, or the two wait for each other.

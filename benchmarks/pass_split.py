@@ -19,13 +19,13 @@ import numpy as np
 import jaxipm
 from benchmarks import timing
 from benchmarks.families import FAMILIES
-from jaxipm.compiling import accepted_hints
+from jaxipm.arrays.compiling import accepted_hints
 
 PARTS = {
     "derivatives and values": r"families\.py|model/(scaled|flat|trees|derivatives|sparsity)\.py",
-    "factor and solve": r"/kkt/",
-    "scheduling and set-up": r"/start/|/(refill|batch|bundle|packing|api)\.py",
-    "rest of the iteration": r"/jaxipm/(?!lanes|matrix)",
+    "factor and solve": r"/kkt/|linalg/(cholesky|ldl|tape|fronts)",
+    "scheduling and set-up": r"/start/|/(refill|batch|bundle|packing|calls)\.py",
+    "rest of the iteration": r"/jaxipm/(?!arrays/lanes|linalg)",
 }
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm.api.tracing import flatten_problem
 from jaxipm.model.trees import as_arrays
 from jaxipm.problem import Problem
 from jaxipm.report.message import status_counts
 from jaxipm.solution import History, Solution
 from jaxipm.status import StepKind
-from jaxipm.tracing import flatten_problem
 
 __all__ = ["convergence", "iterates", "iteration_counts"]
 

@@ -11,12 +11,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxipm.api import solve
+from jaxipm.api.tracing import flatten_problem
 from jaxipm.compat.scipy_forms import Rows, bind, evaluate_all, read_bounds, read_constraints
 from jaxipm.model.flat import FlatProblem
 from jaxipm.options import FIELDS
 from jaxipm.problem import Problem
 from jaxipm.solution import Solution
-from jaxipm.tracing import flatten_problem
 
 SCIPY_METHODS = {
     "bfgs", "cg", "cobyla", "cobyqa", "dogleg", "l-bfgs-b", "nelder-mead", "newton-cg", "powell", "slsqp",

@@ -1,1 +1,1 @@
-"""Factor and solve the primal-dual system. `system` is the interface; the others are back ends."""
+"""Factoring and solving the primal-dual system. Nothing here knows of the iteration."""

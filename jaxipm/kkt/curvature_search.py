@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
-from jaxipm.precision import Precision
+from jaxipm.arrays import lanes
+from jaxipm.arrays.precision import Precision
 
 
 class _Iterate(NamedTuple):

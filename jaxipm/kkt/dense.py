@@ -1,7 +1,7 @@
 """The dense back end: one Cholesky factorisation gives both the step and the inertia.
 
 M = W + diag + δ_w·I + Jᵀ·D⁻¹·J is positive definite just when the primal-dual matrix has the right inertia.
-The compliance D is floored at δ_c in equilibrated units, so equalities, also dependent or surplus ones,
+D is floored at δ_c in equilibrated units, so equalities, also dependent or surplus ones,
 need no special case.
 """
 
@@ -11,30 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
-from jaxipm.kkt import cholesky, inertia
-from jaxipm.kkt.interface import Reduced
-from jaxipm.matrix import Matrix
-from jaxipm.precision import Precision
-from jaxipm.state import Shift
-
-
-class DenseCurvature(NamedTuple):
-    matrix: Matrix
-
-    def times(self, vector: Array) -> Array:
-        return self.matrix.transposed_times(vector)
-
-    def diagonal(self) -> Array:
-        return self.matrix.diagonal()
-
-    def factorable(self) -> "DenseCurvature":
-        return self
+from jaxipm.arrays import lanes
+from jaxipm.arrays.precision import Precision
+from jaxipm.kkt import inertia
+from jaxipm.kkt.interface import InertiaCorrection, Reduced
+from jaxipm.linalg import cholesky
+from jaxipm.linalg.dense import DenseMatrix
 
 
 class DenseFactors(NamedTuple):
     system: Reduced
-    stiffness: Array
+    row_weights: Array
     """D⁻¹, after the floor."""
     row_size: Array
     """Each row's squared length in equilibrated units."""
@@ -46,14 +33,14 @@ class DenseFactors(NamedTuple):
 
     def solve(self, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
         jacobian = self.system.jacobian
-        dx = self.factor.solve(b_x + jacobian.transposed_times(self.stiffness * b_rows))
-        return dx, self.stiffness * (b_rows - jacobian.times(dx))
+        dx = self.factor.solve(b_x + jacobian.transposed_times(self.row_weights * b_rows))
+        return dx, self.row_weights * (b_rows - jacobian.times(dx))
 
     def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
         system, rhs = self.system, jnp.concatenate([b_x, b_rows])
-        compliance = jnp.maximum(system.compliance, 10 * Precision.of(rhs.dtype).eps * self.row_size)
-        diagonal = jnp.concatenate([system.diagonal + self.shift, compliance])
-        size = jnp.concatenate([_equilibration(system), self.row_size + compliance])
+        dual_diagonal = jnp.maximum(system.dual_diagonal, 10 * Precision.of(rhs.dtype).eps * self.row_size)
+        diagonal = jnp.concatenate([system.diagonal + self.shift, dual_diagonal])
+        size = jnp.concatenate([_equilibration(system), self.row_size + dual_diagonal])
         operands = system.curvature.matrix.lanes_first, system.jacobian.lanes_first, diagonal.T, size.T, rhs.T
         solution = lanes.in_each(wanted, _solve_unreduced, operands, jnp.full_like(rhs, jnp.nan))
         return solution[: len(b_x)], solution[len(b_x) :]
@@ -81,14 +68,20 @@ def _downward_direction(matrix: Array, size: Array) -> Array:
     return unit * (vectors @ jnp.maximum(-values, 0))
 
 
-def factor(system: Reduced, memory: Shift, correct: Array) -> DenseFactors:
+def factor(system: Reduced, correction: InertiaCorrection, correct: Array) -> DenseFactors:
     n = system.diagonal.shape[0]
     precision = Precision.of(system.diagonal.dtype)
     row_size = system.jacobian.map(jnp.square).times(1 / _equilibration(system))
     row_size = jnp.where(row_size > precision.tiny, row_size, 1)
-    stiffness = 1 / jnp.maximum(system.compliance, precision.eps**0.62 * row_size)
-    barrier = jnp.eye(n, dtype=stiffness.dtype) * system.diagonal.T[:, None]
-    matrix = system.curvature.matrix.lanes_first + barrier + system.jacobian.gram(stiffness)
+    row_weights = 1 / jnp.maximum(system.dual_diagonal, precision.least_dual_diagonal * row_size)
+    barrier = jnp.eye(n, dtype=row_weights.dtype) * system.diagonal.T[:, None]
+    matrix = system.curvature.matrix.lanes_first + barrier + system.jacobian.gram(row_weights)
 
-    factored, shift = inertia.correct(matrix, memory, system.typical, correct)
-    return DenseFactors(system, stiffness, row_size, matrix, factored, shift, factored.ok)
+    factored, shift = inertia.correct(matrix, correction, system.typical, correct)
+    return DenseFactors(system, row_weights, row_size, matrix, factored, shift, factored.ok)
+
+
+def least_squares_multipliers(jacobian: DenseMatrix, gradient: Array) -> Array:
+    normal = jacobian.transposed().gram(jnp.ones_like(gradient))
+    ridge = Precision.of(gradient.dtype).root_eps * jnp.eye(normal.shape[1], dtype=gradient.dtype) * (normal + 1)
+    return cholesky.factor(normal + ridge, jnp.zeros_like(gradient[0])).solve(jacobian.times(gradient))

@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
-from jaxipm.kkt import cholesky
-from jaxipm.precision import Precision
-from jaxipm.state import Shift
+from jaxipm.arrays import lanes
+from jaxipm.arrays.precision import Precision
+from jaxipm.kkt.interface import InertiaCorrection
+from jaxipm.linalg import cholesky
 
+# The paper's δ_w⁰, κ_w⁻, κ_w⁺ and κ̄_w⁺.
 FIRST_SHIFT = 1e-4
 DECAY = 1 / 3
 GROWTH = 8.0
 BLIND_GROWTH = 100.0
 
 
-def next_shift(failed: Array, memory: Shift, typical: Array) -> Array:
+def next_shift(failed: Array, memory: InertiaCorrection, typical: Array) -> Array:
     """What to try after δ_w = `failed` gave the wrong inertia."""
     no_history = memory.last == 0
     opening = jnp.where(no_history, FIRST_SHIFT * typical, DECAY * memory.last)
@@ -33,7 +34,7 @@ class _Attempt(NamedTuple):
     pending: Array
 
 
-def _until_definite(matrix: Array, memory: Shift, typical: Array, wanted: Array) -> _Attempt:
+def _until_definite(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array) -> _Attempt:
     def attempt(last: _Attempt) -> _Attempt:
         factor = cholesky.factor(matrix, last.shift)
         retry = wanted & ~factor.ok & (last.shift < Precision.of(typical.dtype).huge ** 2)
@@ -43,14 +44,14 @@ def _until_definite(matrix: Array, memory: Shift, typical: Array, wanted: Array)
     return lax.while_loop(lambda last: lanes.any_lane(last.pending), attempt, first)
 
 
-def correct(matrix: Array, memory: Shift, typical: Array, wanted: Array) -> tuple[cholesky.Factor, Array]:
+def correct(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array) -> tuple[cholesky.Factor, Array]:
     """Factor matrix + δ_w·I, raising δ_w in the `wanted` lanes until that is positive definite."""
     if matrix.shape[-1] <= cholesky.LARGEST_VECTORISED or len(wanted) == 1 or not lanes.on_cpu():
         return _until_definite(matrix, memory, typical, wanted)[:2]
 
     # A library call costs by the lane, so only the lanes that failed are factored again.
     factor = cholesky.factor(matrix, memory.floor)
-    second_try = Shift(memory.last, next_shift(memory.floor, memory, typical))
+    second_try = InertiaCorrection(memory.last, next_shift(memory.floor, memory, typical))
 
     def retry(lane: Array, carry: tuple[cholesky.Factor, Array]) -> tuple[cholesky.Factor, Array]:
         operands = jax.tree.map(lambda operand: lanes.cut(operand, lane), (second_try, typical, wanted))
@@ -60,7 +61,7 @@ def correct(matrix: Array, memory: Shift, typical: Array, wanted: Array) -> tupl
     return lanes.for_each(wanted & ~factor.ok, retry, (factor, memory.floor))
 
 
-def remember(memory: Shift, used: Array, taken: Array, failed: Array, typical: Array) -> Shift:
+def remember(memory: InertiaCorrection, used: Array, taken: Array, failed: Array, typical: Array) -> InertiaCorrection:
     """After a failed search, a larger δ_w turns the next direction towards steepest descent."""
     floor = jnp.where(failed, jnp.maximum(1e3 * used, 1e-2 * typical), 0)
-    return Shift(jnp.where(taken & (used > 0), used, memory.last), floor)
+    return InertiaCorrection(jnp.where(taken & (used > 0), used, memory.last), floor)

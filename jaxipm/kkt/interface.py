@@ -1,33 +1,40 @@
 """What a back end is given, and what it must give back."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
-
-from jaxipm.matrix import Matrix
-from jaxipm.state import Shift
 
 
 class Reduced(NamedTuple):
     """The system that is left when slacks and bound multipliers are eliminated:
 
         (W + diag(diagonal) + δ_w·I)·dx − Jᵀ·dy = b_x
-        J·dx + diag(compliance)·dy = b_rows
+        J·dx + diag(dual_diagonal)·dy = b_rows
 
-    An equality has compliance 0, an active inequality nearly 0, and an inactive one a large value.
+    The dual diagonal D is about 0 for an equality or an active inequality, and large for an inactive one.
     """
 
     curvature: Any
+    """W: a `Curvature` whose storage the back end knows."""
     diagonal: Array
-    jacobian: Matrix
-    compliance: Array
+    jacobian: Any
+    """J: an `Operator`, likewise."""
+    dual_diagonal: Array
     typical: Array
     """The size of curvature that this problem can be expected to have, at most 1."""
 
 
+class InertiaCorrection(NamedTuple):
+    """What is known of the shift δ_w, the multiple of the identity that corrects the inertia."""
+
+    last: Array
+    """The last nonzero value."""
+    floor: Array
+    """The value to try first."""
+
+
 class Factors(Protocol):
-    """A factorisation. It may add a little to the compliance; refinement takes that out again."""
+    """A factorisation. It may add a little to D; refinement takes that out again."""
 
     @property
     def shift(self) -> Array:
@@ -50,7 +57,3 @@ class Factors(Protocol):
     def negative_curvature(self, wanted: Array) -> Array:
         """In the `wanted` lanes, a dx of negative curvature without δ_w; zero if there is none."""
         ...
-
-
-Backend = Callable[[Reduced, Shift, Array], Factors]
-"""Factors a system. In the lanes of its last argument, it raises δ_w until the inertia is right."""

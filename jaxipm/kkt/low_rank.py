@@ -2,7 +2,7 @@
 
 With W = ξ·I − Uᵀ·M⁻¹·U, the Sherman-Morrison-Woodbury formula (Waltz et al., (3.35) and (3.36)) needs solves
 with the system for W = ξ·I, which in turn need the rows' Schur complement. Both eliminations together are one
-small LU factorisation, of V·d⁻¹·Vᵀ + diag(compliance, −M), where V stacks J on U and d is the diagonal.
+small LU factorisation, of V·d⁻¹·Vᵀ + diag(D, −M), where V stacks J on U and d is the diagonal.
 """
 
 from typing import NamedTuple
@@ -11,41 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
-from jaxipm.kkt.interface import Reduced
-from jaxipm.matrix import Matrix
-from jaxipm.precision import Precision
-from jaxipm.state import Shift
-
-
-class LowRankCurvature(NamedTuple):
-    """Positive definite, so the inertia is always right."""
-
-    scale: Array
-    """ξ."""
-    basis: Matrix
-    middle: Array
-    """M, with the lane axis first."""
-    middle_inverse: Matrix
-
-    @classmethod
-    def multiple_of_identity(cls, scale: Array, n: int) -> "LowRankCurvature":
-        nothing = Matrix.of(jnp.zeros((0, 0, len(scale)), scale.dtype))
-        return cls(scale, Matrix.of(jnp.zeros((0, n, len(scale)), scale.dtype)), nothing.lanes_first, nothing)
-
-    def times(self, vector: Array) -> Array:
-        weights = self.middle_inverse.times(self.basis.times(vector))
-        return self.scale * vector - self.basis.transposed_times(weights)
-
-    def diagonal(self) -> Array:
-        return jnp.broadcast_to(self.scale, self.basis.lanes_last.shape[1:])
-
-    def factorable(self) -> "LowRankCurvature":
-        return self
+from jaxipm.arrays import lanes
+from jaxipm.arrays.precision import Precision
+from jaxipm.kkt.interface import InertiaCorrection, Reduced
+from jaxipm.linalg.dense import DenseMatrix
 
 
 class LowRankFactors(NamedTuple):
-    stacked: Matrix
+    stacked: DenseMatrix
     """V."""
     inverse_diagonal: Array
     unit: Array
@@ -72,19 +45,20 @@ class LowRankFactors(NamedTuple):
         return jnp.zeros_like(self.inverse_diagonal)
 
 
-def factor(system: Reduced, memory: Shift, correct: Array) -> LowRankFactors:
-    curvature, row_count = system.curvature, len(system.compliance)
+def factor(system: Reduced, correction: InertiaCorrection, correct: Array) -> LowRankFactors:
+    curvature, row_count = system.curvature, len(system.dual_diagonal)
     precision = Precision.of(system.diagonal.dtype)
-    inverse_diagonal = 1 / (curvature.scale + system.diagonal + memory.floor)
-    stacked = Matrix.of(
+    inverse_diagonal = 1 / (curvature.scale + system.diagonal + correction.floor)
+    stacked = DenseMatrix.of(
         jnp.concatenate([system.jacobian.lanes_first, curvature.basis.lanes_first], 1).transpose(1, 2, 0)
     )
-    small = Matrix.of(stacked.lanes_last.swapaxes(0, 1)).gram(inverse_diagonal)
+    small = stacked.transposed().gram(inverse_diagonal)
     size = jnp.diagonal(small, axis1=1, axis2=2).T
     size = jnp.where(size > precision.tiny, size, 1)
-    compliance = jnp.maximum(system.compliance, precision.eps**0.7 * size[:row_count])
-    small = small.at[:, :row_count, :row_count].add(compliance.T[:, None] * jnp.eye(row_count, dtype=size.dtype))
+    # LU with pivoting needs no floor but to keep dependent rows solvable, so it is lower than δ_c.
+    dual_diagonal = jnp.maximum(system.dual_diagonal, precision.eps**0.7 * size[:row_count])
+    small = small.at[:, :row_count, :row_count].add(dual_diagonal.T[:, None] * jnp.eye(row_count, dtype=size.dtype))
     small = small.at[:, row_count:, row_count:].add(-curvature.middle)
-    unit = lax.rsqrt(size.at[:row_count].add(compliance))
+    unit = lax.rsqrt(size.at[:row_count].add(dual_diagonal))
     lu = jax.vmap(jax.scipy.linalg.lu_factor)(small * unit.T[:, None] * unit.T[:, :, None])
-    return LowRankFactors(stacked, inverse_diagonal, unit, lu, memory.floor, lanes.flags(unit, True))
+    return LowRankFactors(stacked, inverse_diagonal, unit, lu, correction.floor, lanes.flags(unit, True))

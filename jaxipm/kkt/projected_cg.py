@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
+from jaxipm.arrays import lanes
 
 
 class Tangent(NamedTuple):

@@ -1,24 +1,26 @@
 """The primal-dual system over v = (x, s) and the rows, on any back end:
 
-    (W + diag(sigma) + δ_w)·dv − Eᵀ·dy = b_v
-    E·dv + softness·dy = b_rows
+    (W + Σ + δ_w)·dv − Eᵀ·dy = b_v
+    E·dv + δ·dy = b_rows
 
-with E = [J, −I]. This module eliminates the slacks and refines; a back end factors what is left.
+with E = [J, −I] and the dual regularisation δ.
+This module eliminates the slacks and refines; a back end factors what is left.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm import lanes
-from jaxipm.kkt.interface import Backend, Factors, Reduced
-from jaxipm.matrix import Matrix
+from jaxipm.arrays import lanes
+from jaxipm.kkt import backends
+from jaxipm.kkt.interface import Factors, InertiaCorrection, Reduced
+from jaxipm.linalg.operators import Curvature, Operator
 from jaxipm.model.scaled import Model
-from jaxipm.state import Shift
 
 MAX_REFINEMENTS = 3
+"""One is enough for 99% of CUTEst's systems; what three do not mend needs the sturdier solve."""
 
 
 class Direction(NamedTuple):
@@ -40,8 +42,9 @@ class System:
     model: Model
     reduced: Reduced
     factors: Factors
-    slack_compliance: Array
-    softness: Array
+    slack_inverse: Array
+    """Σ⁻¹ for the slacks."""
+    dual_regularisation: Array
 
     def solve(self, b_v: Array, b_rows: Array) -> Direction:
         """An unrefined solution. The right-hand sides may have one leading axis."""
@@ -60,7 +63,7 @@ class System:
             return self._expand(dx, dy, b_v, b_rows), lanes.flags(dx, True)
 
         def miss(dx: Array, dy: Array) -> Array:
-            return lanes.norm_inf(self._row_residual(b_reduced, dx, dy) / (1 + self.reduced.compliance))
+            return lanes.norm_inf(self._row_residual(b_reduced, dx, dy) / (1 + self.reduced.dual_diagonal))
 
         def second_opinion() -> tuple[Array, Array, Array]:
             sturdy = self.factors.rescue(doubtful, b_x, b_reduced)
@@ -86,8 +89,8 @@ class System:
 
         def correct(last: _Refinement) -> _Refinement:
             reduced = self.reduced
-            force = reduced.curvature.times(last.dx) + (reduced.diagonal + self.factors.shift) * last.dx
-            ex = b_x - force + reduced.jacobian.transposed_times(last.dy)
+            product = reduced.curvature.times(last.dx) + (reduced.diagonal + self.factors.shift) * last.dx
+            ex = b_x - product + reduced.jacobian.transposed_times(last.dy)
             ex, ey = self.factors.solve(ex, self._row_residual(b_rows, last.dx, last.dy))
             dx, dy = lanes.select(last.pending, (last.dx + ex, last.dy + ey), (last.dx, last.dy))
             size = jnp.maximum(lanes.norm_inf(dx), lanes.norm_inf(dy)) + self.model.precision.tiny
@@ -100,42 +103,41 @@ class System:
         return done.dx, done.dy, done.change <= small
 
     def _row_residual(self, b_rows: Array, dx: Array, dy: Array) -> Array:
-        return b_rows - self.reduced.jacobian.times(dx) - self.reduced.compliance * dy
+        return b_rows - self.reduced.jacobian.times(dx) - self.reduced.dual_diagonal * dy
 
     def _reduce(self, b_v: Array, b_rows: Array) -> tuple[Array, Array]:
         n = self.model.n
         b_v = jnp.where(self.model.box.free, b_v, 0)
-        return b_v[..., :n, :], b_rows + self.model.on_rows(self.slack_compliance * b_v[..., n:, :])
+        return b_v[..., :n, :], b_rows + self.model.on_rows(self.slack_inverse * b_v[..., n:, :])
 
     def _expand(self, dx: Array, dy: Array, b_v: Array, b_rows: Array) -> Direction:
         n, first = self.model.n, self.model.eq_count
         dy_ineq = dy[..., first:, :]
         # Two equations give ds. The first keeps the relative accuracy that a nearly active row needs.
-        from_force = self.slack_compliance * (b_v[..., n:, :] - dy_ineq)
-        from_row = self.reduced.jacobian.rows(slice(first, None)).times(dx) + self.softness * dy_ineq
-        ds = jnp.where(self.slack_compliance < 1, from_force, from_row - b_rows[..., first:, :])
+        from_stationarity = self.slack_inverse * (b_v[..., n:, :] - dy_ineq)
+        from_row = self.reduced.jacobian.rows(slice(first, None)).times(dx) + self.dual_regularisation * dy_ineq
+        ds = jnp.where(self.slack_inverse < 1, from_stationarity, from_row - b_rows[..., first:, :])
         return Direction(jnp.where(self.model.box.free, jnp.concatenate([dx, ds], -2), 0), dy)
 
 
 def factor_system(
-    backend: Backend,
     model: Model,
-    curvature: Any,
-    jacobian: Matrix,
-    sigma: Array,
+    curvature: Curvature,
+    jacobian: Operator,
+    barrier_curvature: Array,
     *,
     typical: Array,
-    softness: Array | None = None,
-    shift: Shift | None = None,
+    dual_regularisation: Array | None = None,
+    correction: InertiaCorrection | None = None,
     correct: Array | None = None,
 ) -> System:
     """Factor the system, correcting the inertia in the lanes of `correct`."""
     zero = jnp.zeros_like(typical)
-    softness = zero if softness is None else softness
-    slack_sigma = jnp.maximum(sigma[model.n :], model.precision.tiny)
-    slack_compliance = jnp.where(model.slack_box.free, 1 / slack_sigma, 0)
-    diagonal = jnp.where(model.x_box.free, sigma[: model.n], 1)
-    reduced = Reduced(curvature, diagonal, jacobian, model.on_rows(slack_compliance) + softness, typical)
+    dual_regularisation = zero if dual_regularisation is None else dual_regularisation
+    slack_curvature = jnp.maximum(barrier_curvature[model.n :], model.precision.tiny)
+    slack_inverse = jnp.where(model.slack_box.free, 1 / slack_curvature, 0)
+    diagonal = jnp.where(model.x_box.free, barrier_curvature[: model.n], 1)
+    reduced = Reduced(curvature, diagonal, jacobian, model.on_rows(slack_inverse) + dual_regularisation, typical)
     correct = lanes.flags(zero, False) if correct is None else correct
-    factors = backend(reduced, shift or Shift(zero, zero), correct)
-    return System(model, reduced, factors, slack_compliance, softness)
+    factors = backends.factor(reduced, correction or InertiaCorrection(zero, zero), correct)
+    return System(model, reduced, factors, slack_inverse, dual_regularisation)

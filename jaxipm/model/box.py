@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm import lanes
-from jaxipm.precision import Precision
+from jaxipm.arrays import lanes
+from jaxipm.arrays.precision import Precision
 
 
 def signed(values: Array) -> Array:
@@ -27,6 +27,11 @@ def longest_step(values: Array, change: Array, tau: Array | float) -> Array:
     """The fraction-to-the-boundary rule: the largest α ≤ 1 with values + α·change ≥ (1 − τ)·values."""
     shrinkage = lanes.largest(jnp.where(values > 0, -change / values, 0))
     return tau / jnp.maximum(shrinkage, tau)
+
+
+def are_valid(lower: Array, upper: Array) -> Array:
+    """Whether any number lies within the limits."""
+    return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
 
 
 def is_fixed(lower: Array, upper: Array) -> Array:

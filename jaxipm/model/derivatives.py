@@ -10,6 +10,7 @@ from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import has_custom_vjp
 
 FEW_VARIABLES = 8
+"""Up to here, a separate reverse pass costs more in launches than it saves in arithmetic."""
 
 
 def first_order(flat: FlatProblem, x: Array, parameters: Parameters) -> tuple[Array, Array]:
@@ -29,21 +30,21 @@ def second_order(
 
     def along(seed: Array) -> Any:
         first = jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y), has_aux=True)
-        (force, _), (hessian, (gradient, jacobian)) = jax.jvp(first, (x,), (seed,))
-        return force, (gradient, jacobian, hessian)
+        (of_lagrangian, _), (hessian, (gradient, jacobian)) = jax.jvp(first, (x,), (seed,))
+        return of_lagrangian, (gradient, jacobian, hessian)
 
     colouring = flat.colouring
     seeds = jnp.eye(len(x), dtype=x.dtype) if colouring is None else colouring.seeds
-    force, (gradient, jacobian, hessian) = jax.vmap(along, out_axes=(None, 0))(seeds)
+    of_lagrangian, (gradient, jacobian, hessian) = jax.vmap(along, out_axes=(None, 0))(seeds)
     if colouring is not None:
         jacobian, hessian = (
             colouring.expand(jacobian, colouring.jacobian),
             colouring.expand(hessian, colouring.hessian),
         )
-        return jax.grad(flat.objective)(x, parameters), jacobian, force, hessian
+        return jax.grad(flat.objective)(x, parameters), jacobian, of_lagrangian, hessian
     # The forward slopes come with the Hessian, but reverse mode is cheaper still for a few long rows.
     if len(x) > FEW_VARIABLES:
         gradient = jax.grad(flat.objective)(x, parameters)
         if 4 * flat.row_count <= len(x):
-            return gradient, jax.jacrev(flat.rows)(x, parameters), force, hessian
-    return gradient, jacobian.T, force, hessian
+            return gradient, jax.jacrev(flat.rows)(x, parameters), of_lagrangian, hessian
+    return gradient, jacobian.T, of_lagrangian, hessian

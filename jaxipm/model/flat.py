@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.arrays.precision import Precision
 from jaxipm.model.forward_only import reversible
 from jaxipm.model.program import Program
 from jaxipm.model.trees import Layout
-from jaxipm.precision import Precision
 
 FUNCTIONS = ("objective", "eq", "ineq")
 

@@ -53,8 +53,8 @@ class Best(NamedTuple):
     answer: Answer
     residuals: Array
     """Stationarity, feasibility and complementarity."""
-    stiffness: Array
-    """Multiplier over distance to the limit, for x and the `ineq` rows."""
+    barrier_curvature: Array
+    """Σ: multiplier over distance to the limit, for x and the `ineq` rows."""
 
 
 class Result(NamedTuple):

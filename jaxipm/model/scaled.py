@@ -8,28 +8,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.matrix import Matrix
+from jaxipm.arrays.precision import Precision
+from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
+from jaxipm.linalg.operators import Curvature, Operator
 from jaxipm.model.box import Box
 from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
-from jaxipm.precision import Precision
 
 
 class Slopes(NamedTuple):
     gradient: Array
     """∇f, zero at fixed variables, like the columns of the Jacobian."""
-    jacobian: Matrix
-    force: Array
+    jacobian: Operator
+    lagrangian_gradient: Array
     """weight·∇f − Jᵀy, at fixed variables too."""
 
 
-def _scaled(gradient: Array, jacobian: Array, force: Array, scales: Scales, free: Array) -> tuple[Array, ...]:
+def _scaled(gradient: Array, jacobian: Array, of_lagrangian: Array, scales: Scales, free: Array) -> tuple[Array, ...]:
     return (
         jnp.where(free, gradient * scales.x_unit * scales.objective, 0),
         jnp.where(free, jacobian * scales.x_unit * scales.rows[:, None], 0),
-        force * scales.x_unit,
+        of_lagrangian * scales.x_unit,
     )
 
 
@@ -87,23 +88,23 @@ class Model:
             gradient, jacobian = first_order(self.flat, x, parameters)
             return _scaled(gradient, jacobian, weight * gradient - y @ jacobian, *frame)
 
-        gradient, jacobian, force = self._each(
+        gradient, jacobian, of_lagrangian = self._each(
             derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
         )
-        return Slopes(gradient, Matrix.of(jacobian), force)
+        return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian)
 
-    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Matrix]:
+    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
         """The slopes and the Hessian of weight·f − yᵀc."""
 
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
-            gradient, jacobian, force, hessian = second_order(self.flat, x, parameters, weight, y)
+            gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
             hessian = jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
-            return *_scaled(gradient, jacobian, force, scales, free), hessian
+            return *_scaled(gradient, jacobian, of_lagrangian, scales, free), hessian
 
-        gradient, jacobian, force, hessian = self._each(
+        gradient, jacobian, of_lagrangian, hessian = self._each(
             derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
         )
-        return Slopes(gradient, Matrix.of(jacobian), force), Matrix.of(hessian)
+        return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian), DenseCurvature(DenseMatrix.of(hessian))
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
         gradient = jax.grad(lambda *inputs: self.flat.lagrangian(*inputs)[0])

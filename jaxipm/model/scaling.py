@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.precision import Precision
+from jaxipm.arrays.precision import Precision
 
 LARGEST_GRADIENT = 100.0
-SMALL_GRADIENT = 1e-2
+"""Wächter and Biegler's g_max."""
+SMALL_GRADIENT = 1 / LARGEST_GRADIENT
 NARROW_WIDTH = 1e-3
+"""Narrower than this, the barrier's curvature 1/width² would dwarf any other."""
 
 
 class Scales(NamedTuple):

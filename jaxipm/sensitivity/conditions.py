@@ -2,12 +2,7 @@
 
 Every variable and every row is an *entry*, with a value v, a net multiplier λ and a nearest limit b. Along with
 stationarity, each entry obeys dλ = −Σ·(dv − db), where Σ is infinite if it is active and zero if it is not.
-In equilibrated unknowns that is the symmetric system
-
-    [ Ŵ   −Êᵀ       ] [dx̂]
-    [ −Ê  −(1 − a)  ] [dλ̂],      a = Σ̂ / (1 + Σ̂),  rows of Ê of length √a,
-
-which stays finite at both ends.
+kkt/implicit.py solves them.
 """
 
 import dataclasses
@@ -20,9 +15,6 @@ from jax import Array
 from jaxipm.model.box import is_fixed
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Answer
-
-DECISIVE = 1e3
-"""Beyond this factor either side of the local curvature, Σ counts as infinite or zero."""
 
 
 class Data(NamedTuple):
@@ -41,17 +33,6 @@ class Values(NamedTuple):
     rows: Array
     lower_multiplier: Array
     upper_multiplier: Array
-
-
-class Weights(NamedTuple):
-    x_unit: Array
-    """dx = x_unit·dx̂."""
-    multiplier_unit: Array
-    """dλ = multiplier_unit·dλ̂, and Ê = multiplier_unit·[I; J]·x_unit."""
-    active: Array
-    """a."""
-    inactive: Array
-    """1 − a, without the cancellation."""
 
 
 def net_multipliers(answer: Answer) -> Array:
@@ -73,22 +54,22 @@ class Conditions:
     fixed: Array
     at_lower: Array
     paired: Array
-    stiffness: Array
+    barrier_curvature: Array
     """Σ."""
 
     @classmethod
     def at(
-        cls, flat: FlatProblem, data: Data, answer: Answer, stiffness: Array, smoothing: Array | None
+        cls, flat: FlatProblem, data: Data, answer: Answer, barrier_curvature: Array, smoothing: Array | None
     ) -> "Conditions":
         lower, upper = _over_entries(flat, data.lower, 0), _over_entries(flat, data.upper, 0)
         v, fixed = jnp.concatenate([answer.x, answer.rows]), is_fixed(lower, upper)
         at_lower = jnp.where(fixed, net_multipliers(answer) >= 0, v - lower <= upper - v)
         paired = jnp.isfinite(jnp.stack([lower, upper])) & ~fixed
-        stiffness = _over_entries(flat, stiffness, 0)
+        barrier_curvature = _over_entries(flat, barrier_curvature, 0)
         if smoothing is not None:
             central = jnp.sum(jnp.where(paired, smoothing / jnp.stack([v - lower, upper - v]) ** 2, 0), 0)
-            stiffness = jnp.where(smoothing > 0, central, stiffness)
-        return cls(flat, smoothing, fixed, at_lower, paired, stiffness)
+            barrier_curvature = jnp.where(smoothing > 0, central, barrier_curvature)
+        return cls(flat, smoothing, fixed, at_lower, paired, barrier_curvature)
 
     def evaluate(self, x: Array, multipliers: Array, data: Data) -> Values:
         flat, n = self.flat, self.flat.x.size
@@ -104,19 +85,6 @@ class Conditions:
             paired = self.paired & (self.smoothing > 0)
             central = jnp.where(paired, self.smoothing / jnp.where(paired, jnp.stack([v - lower, upper - v]), 1), 0)
             soft = jnp.any(paired, 0)
-            offset = jnp.where(soft, (central[1] - central[0]) / jnp.where(soft, self.stiffness, 1), offset)
+            offset = jnp.where(soft, (central[1] - central[0]) / jnp.where(soft, self.barrier_curvature, 1), offset)
             z = jnp.where(soft[:n], central[:, :n], z)
         return Values(gradient - bound, offset, objective, rows, z[0], z[1])
-
-    def weights(self, curvature: Array, jacobian: Array) -> Weights:
-        """`curvature` is the size of each variable's terms in the Lagrangian."""
-        largest = jnp.max(curvature)
-        curvature = jnp.where(largest > 0, jnp.maximum(curvature, self.flat.precision.eps**0.4 * largest), 1)
-        row_size = jnp.sum(jacobian**2 / curvature, 1)
-        unit = jnp.concatenate([curvature, 1 / jnp.where(row_size > self.flat.precision.tiny, row_size, 1)])
-        ratio = self.stiffness / unit
-        sharp = True if self.smoothing is None else self.smoothing == 0
-        held, loose = self.fixed | (sharp & (ratio > DECISIVE)), sharp & (ratio < 1 / DECISIVE)
-        inactive = jnp.where(held, 0, jnp.where(loose, 1, 1 / (1 + ratio)))
-        active = jnp.where(held, 1, jnp.where(loose, 0, ratio / (1 + ratio)))
-        return Weights(jax.lax.rsqrt(curvature), jnp.sqrt(active * unit), active, inactive)

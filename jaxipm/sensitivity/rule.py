@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxipm.arrays.precision import solver_settings
+from jaxipm.kkt.implicit import Stationary, dense_solver, matrix_free_solver
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Answer, Duals
 from jaxipm.model.smoothness import require_second_derivatives
-from jaxipm.precision import solver_settings
 from jaxipm.sensitivity import failure
 from jaxipm.sensitivity.conditions import Conditions, Data, Values, net_multipliers
-from jaxipm.sensitivity.solvers import dense_solver, matrix_free_solver
 
 
 class Anchor(NamedTuple):
     """Where derivatives are taken: at the solution, or with smoothing at a point of the central path."""
 
     answer: Answer
-    stiffness: Array
+    barrier_curvature: Array
     success: Array
     smoothing: Array | None
 
@@ -73,8 +73,17 @@ def _implicit_tangent(
     inputs: list[Array],
     input_tangents: list[Array],
 ) -> Answer:
-    conditions = Conditions.at(flat, data, anchor.answer, anchor.stiffness, anchor.smoothing)
-    weights, solve = (matrix_free_solver if matrix_free else dense_solver)(conditions, data, anchor.answer)
+    conditions = Conditions.at(flat, data, anchor.answer, anchor.barrier_curvature, anchor.smoothing)
+    at = Stationary(
+        flat,
+        data.parameters,
+        anchor.answer.x,
+        anchor.answer.duals.rows,
+        conditions.barrier_curvature,
+        conditions.fixed,
+        sharp=True if anchor.smoothing is None else anchor.smoothing == 0,
+    )
+    weights, solve = (matrix_free_solver if matrix_free else dense_solver)(at)
     n, unknowns = flat.x.size, (live.x, net_multipliers(live))
 
     def along_unknowns(unknown: Array) -> tuple[tuple[Array, Array], Values]:

@@ -1,0 +1,184 @@
+"""From a `Problem` to programs, so that compiled code is found by what the functions compute.
+
+Each new `Problem` is traced, and so sees the globals, attributes and closed-over arrays of the moment. A trace
+that matches an earlier one takes over its `FlatProblem`, by which `jit` knows the compiled solver.
+"""
+
+import dataclasses
+import inspect
+import threading
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm.arrays.precision import solver_settings
+from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
+from jaxipm.model.program import Recording, is_float
+from jaxipm.model.trees import Layout, as_arrays
+from jaxipm.problem import Problem, limit_pair, split_arrays
+
+_traces: weakref.WeakKeyDictionary[Problem, dict[Hashable, tuple[FlatProblem, Parameters]]] = (
+    weakref.WeakKeyDictionary()
+)
+_fingerprints: weakref.WeakKeyDictionary[FlatProblem, Hashable] = weakref.WeakKeyDictionary()
+"""In order of age. An entry lasts as long as a compiled solver or a `Problem` uses it."""
+_lock = threading.Lock()
+
+
+def flatten_problem(
+    problem: Problem, x0: Any, args: tuple[Any, ...], axes: tuple[int | None, ...] | None = None
+) -> tuple[FlatProblem, Parameters]:
+    """The problem at one member's shapes, and what it has captured. The caller adds the parameters' "args".
+
+    `axes` gives the batch axis, if any, of each leaf of (x0, args).
+    """
+    leaves, structure = jax.tree.flatten((x0, args))
+    types = tuple(map(_member_type, leaves, axes or [None] * len(leaves)))
+    key, known = (structure, types, jax.dtypes.canonicalize_dtype(np.float64)), _traces.setdefault(problem, {})
+    if key in known:
+        return known[key]
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    flat, parameters = _trace(problem, *jax.tree.unflatten(structure, shapes))
+    # A tracer dies with its trace, so a problem that holds one is traced each time.
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parameters)):
+        known[key] = flat, parameters
+    return flat, parameters
+
+
+def _member_type(leaf: Any, axis: int | None) -> tuple[tuple[int, ...], Any, bool]:
+    aval = jax.typeof(leaf)
+    return aval.shape if axis is None else aval.shape[:axis] + aval.shape[axis + 1 :], aval.dtype, aval.weak_type
+
+
+def _trace(problem: Problem, x0: Any, args: tuple[Any, ...]) -> tuple[FlatProblem, Parameters]:
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(x0)):
+        raise TypeError("x0 is complex. Use its real and imaginary parts as separate variables.")
+    x = Layout.of(x0)
+    if x.size == 0:
+        raise ValueError("x0 holds no numbers. Give a starting value for at least one variable.")
+    recordings, outputs = {}, {}
+    for name in FUNCTIONS:
+        recordings[name], outputs[name] = _record_function(name, getattr(problem, name), x, args)
+    if getattr(outputs["objective"], "shape", None) != ():
+        raise ValueError(
+            f"objective must return a scalar, but it returned {Layout.of(outputs['objective']).describe()}. "
+            "Reduce it to one number, with jnp.sum for instance."
+        )
+    # The coarsest type that x or a result passes through limits the accuracy of the whole solve.
+    results = [leaf for leaf in jax.tree.leaves(outputs) if leaf.size and is_float(leaf)]
+    dtype = min(x.dtypes + Layout.of(results).dtypes, key=lambda dtype: dtype.itemsize)
+    objective, eq, ineq = (Layout.of(outputs[name]) for name in FUNCTIONS)
+    recordings["limits"] = _record_limits(problem, x, ineq, dtype, args)
+    limits_read_args = callable(problem.bounds) or callable(problem.ineq_bounds)
+    flat = _share(FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args), recordings)
+    return flat, {name: recording.captured(flat.programs[name]) for name, recording in recordings.items()}
+
+
+def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProblem:
+    """An earlier problem that these recordings fit, or else a new one.
+
+    A float written in a function is compiled in, where XLA can simplify with it. Once it has been seen to
+    change it becomes an input, so that a loop over its values compiles twice and no more.
+    """
+    shapes = tuple(getattr(outline, field.name) for field in dataclasses.fields(outline) if field.name != "programs")
+    mark = shapes, tuple(recording.fingerprint() for recording in recordings.values())
+    mark = hash(mark), mark  # type: ignore[assignment]
+    with _lock:
+        relatives = [flat for flat, other in _fingerprints.items() if other == mark]
+        for flat in relatives:
+            if all(recording.fits(flat.programs[name]) for name, recording in recordings.items()):
+                return flat
+        programs = {
+            name: recording.program(
+                recording.agreement(relatives[-1].programs[name]) if relatives else recording.scalars
+            )
+            for name, recording in recordings.items()
+        }
+        flat = dataclasses.replace(outline, programs=programs)
+        _fingerprints[flat] = mark
+    return flat
+
+
+def _record_function(name: str, function: Any, x: Layout, args: tuple[Any, ...]) -> tuple[Recording, Any]:
+    arrays, rebuild = split_arrays(function)
+
+    def call(arrays: list[Array], x: Any, args: tuple[Any, ...]) -> Any:
+        if function is None:
+            return None
+        result = _call_user(name, rebuild(arrays), "x, *args", x, *args)
+        if result is None:
+            raise TypeError(f"{name} returned None. End it with a return statement; () stands for no rows.")
+        return jax.tree.map(lambda leaf: _real(name, leaf), result)
+
+    return Recording.of(call, arrays, x.abstract(), args)
+
+
+def _record_limits(problem: Problem, x: Layout, ineq: Layout, dtype: np.dtype, args: tuple[Any, ...]) -> Recording:
+    arrays, rebuild = split_arrays((problem.bounds, problem.ineq_bounds))
+
+    def limits(arrays: list[Array], args: tuple[Any, ...]) -> tuple[Array, Array]:
+        lowers, uppers = [], []
+        blocks = ("bounds", x, "x", None), ("ineq_bounds", ineq, "ineq", 0.0)
+        for pair, (name, layout, target, default) in zip(rebuild(arrays), blocks):
+            if callable(pair):
+                pair = as_arrays(limit_pair(name, _call_user(name, pair, "*args", *args)), name)
+            lower, upper = (default, None) if pair is None else pair
+            lowers.append(layout.broadcast(lower, -jnp.inf, dtype, f"{name}[0]", target))
+            uppers.append(layout.broadcast(upper, jnp.inf, dtype, f"{name}[1]", target))
+        return jnp.concatenate(lowers), jnp.concatenate(uppers)
+
+    with solver_settings():
+        return Recording.of(limits, arrays, args)[0]
+
+
+def _real(name: str, leaf: Any) -> Array:
+    try:
+        array = jnp.asarray(leaf)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} returned a {type(leaf).__name__}. Return arrays or numbers.") from None
+    if array.dtype == bool:
+        raise TypeError(f"{name} returned booleans. Return the difference a - b in place of a comparison.")
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} returned complex numbers. Return real and imaginary parts separately.")
+    return array
+
+
+def _call_user(name: str, function: Callable[..., Any], form: str, *inputs: Any) -> Any:
+    """Call one of the user's functions on tracers, and explain the usual mistakes."""
+    try:
+        return function(*inputs)
+    except Exception as error:
+        causes = (error, error.__cause__, error.__context__)
+        if any(isinstance(cause, jax.errors.TracerBoolConversionError) for cause in causes):
+            raise TypeError(
+                f"{name} branches in Python on a traced value (if, while, max, min). "
+                "Use jnp.where, jnp.maximum or jax.lax.cond."
+            ) from error
+        conversions = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+        if any(isinstance(cause, conversions) for cause in causes):
+            raise TypeError(
+                f"{name} hands a traced value to NumPy, math or float(), or uses one as a size. Write it with "
+                "jax.numpy (jnp.sin for np.sin, jnp.array for np.array), and close over sizes."
+            ) from error
+        if isinstance(error, TypeError) and not _accepts(function, inputs):
+            raise TypeError(
+                f"{name} is called as {name}({form}), here with {len(inputs)} argument(s), which it does not "
+                "accept. Every function of a Problem receives all of args."
+            ) from error
+        error.add_note(f"Raised by {name}, called with {Layout.of(inputs).describe()}.")
+        raise
+
+
+def _accepts(function: Callable[..., Any], inputs: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*inputs)
+    except TypeError:
+        return False
+    except ValueError:  # A built-in without a signature.
+        pass
+    return True

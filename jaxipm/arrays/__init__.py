@@ -1,0 +1,1 @@
+"""Arrays in lanes: reductions, masks, bundles, and the constants of each precision."""

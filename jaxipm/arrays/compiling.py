@@ -1,0 +1,56 @@
+"""`jax.jit`, with hints for XLA's CPU compiler where the installed version takes them.
+
+No result depends on the hints, and one that the compiler does not know is dropped.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxipm.arrays import lanes
+
+CPU_HINTS: dict[str, Any] = {
+    # JAX 0.10's older code generator halves the first call.
+    "xla_cpu_use_fusion_emitters": False,
+    # The kernels are too small to be worth handing to other threads.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+@functools.cache
+def accepted_hints() -> dict[str, Any]:
+    def accepted(name: str) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile({name: CPU_HINTS[name]})
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    return {name: value for name, value in CPU_HINTS.items() if lanes.on_cpu() and accepted(name)}
+
+
+@functools.cache
+def _top_level() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
+
+
+def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        nested = jax.jit(function, static_argnames=static_argnames)
+
+        @functools.cache
+        def outermost() -> Callable[..., Any]:
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=accepted_hints())
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            # Only the outermost jit may set compiler options.
+            return (outermost() if get_opaque_trace_state() == _top_level() else nested)(*args)
+
+        return call
+
+    return decorate

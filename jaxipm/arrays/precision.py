@@ -1,0 +1,59 @@
+"""Constants that follow from the floating-point type, and the JAX settings our own code runs under."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    eps: float
+    tiny: float
+    """A floor for divisors, whose reciprocal can still be multiplied without overflow."""
+    huge: float
+    """A value past this counts as divergence. Its square is still finite."""
+
+    @classmethod
+    def of(cls, dtype: DTypeLike) -> "Precision":
+        info = np.finfo(np.dtype(dtype))
+        largest = float(info.max)
+        return cls(float(info.eps), max(1e-60, largest**-0.6), min(1e20, largest**0.4))
+
+    @property
+    def default_tol(self) -> float:
+        return max(1e-8, 100 * self.eps)
+
+    @property
+    def smallest_tol(self) -> float:
+        return 4 * self.eps
+
+    @property
+    def acceptable_tol(self) -> float:
+        """The KKT error that still counts as success once no further progress is possible."""
+        return max(2e-5, 1e4 * self.eps)
+
+    @property
+    def least_dual_diagonal(self) -> float:
+        """δ_c in equilibrated units: 2e-10 in float64. Rounding costs a condensed factorisation eps/δ_c, and
+        refinement removes δ_c at a rate of about δ_c, so the best is near √eps; below it, ill-conditioned rows gain.
+        """
+        return float(self.eps**0.62)
+
+    @property
+    def root_eps(self) -> float:
+        return float(self.eps**0.5)
+
+
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """Lane arithmetic relies on broadcasting, whatever checks the user has turned on for their code."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield

@@ -1,0 +1,41 @@
+"""A batch of jobs to differentiable results: the scheduler, with the derivative rule attached."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm.batching import batch
+from jaxipm.ipm.plan import Plan
+from jaxipm.model.job import Job, Result, WarmStart, vmap_axes
+from jaxipm.sensitivity.conditions import Data
+from jaxipm.sensitivity.rule import Anchor, attach_derivatives
+from jaxipm.status import Status
+
+
+def run_jobs(plan: Plan, batched: Job, progress: batch.Progress | None, jobs: Job, smoothing: Array | None) -> Result:
+    frozen, smoothing = lax.stop_gradient((jobs, smoothing))
+    results = batch.solver(plan, batched, progress)(frozen)
+    centred = results if smoothing is None else _central_path(plan, batched, frozen, results, smoothing)
+    success = jnp.maximum(results.status, centred.status) <= int(Status.ACCEPTABLE)
+    attach = jax.vmap(
+        functools.partial(attach_derivatives, plan.flat, plan.options.matrix_free),
+        (vmap_axes(Data(batched.parameters, batched.lower, batched.upper)), 0, Anchor(0, 0, 0, None)),  # type: ignore[arg-type]
+    )
+    anchor = Anchor(centred.best.answer, centred.best.barrier_curvature, success, smoothing)
+    answer = attach(Data(jobs.parameters, jobs.lower, jobs.upper), results.best.answer, anchor)
+    return results._replace(best=results.best._replace(answer=answer))
+
+
+def _central_path(plan: Plan, batched: Job, jobs: Job, results: Result, smoothing: Array) -> Result:
+    """Go back from each solution to barrier value κ. Unless a derivative needs it, the compiler drops this."""
+    options = dataclasses.replace(plan.options, barrier="monotone", start="plain", verbose=False, history=0)
+    success = results.status <= int(Status.ACCEPTABLE)
+    warm = WarmStart(results.best.answer.x, results.best.answer.duals, success)
+    jobs = jobs._replace(
+        x0=results.best.answer.x, warm=warm, centre=smoothing, max_iter=jnp.where(success, jobs.max_iter, 0)
+    )
+    batched = batched._replace(x0=True, warm=jax.tree.map(lambda _: True, warm), centre=False, max_iter=True)  # type: ignore[arg-type]
+    return batch.solver(Plan.of(plan.flat, options), batched)(jobs)

@@ -1,0 +1,26 @@
+"""Mehrotra's probing and his corrector (Nocedal, Wächter and Waltz, section 3)."""
+
+import jax.numpy as jnp
+
+from jaxipm.ipm.barrier.rule import Guidance, Proposal
+from jaxipm.ipm.iterate.newton import Newton
+from jaxipm.model.box import longest_step, signed
+
+
+def mpc_rule(newton: Newton, guidance: Guidance) -> Proposal:
+    iterate = newton.iterate
+    box, point, mean = iterate.model.box, iterate.point, iterate.mean_product
+    affine, centring = newton.affine_and_centring()
+    dgap, dz = signed(affine.dv), newton.dz(affine.dv, jnp.zeros_like(mean))
+    gap = point.gap + box.longest_step(point.gap, affine.dv, 1.0) * dgap
+    z = point.z + longest_step(point.z, dz, 1.0) * dz
+    sigma = (box.mean(gap * z) / mean) ** 3
+    return Proposal(sigma * mean, (affine, centring), corrector=-dgap * dz)
+
+
+def probing_rule(newton: Newton, guidance: Guidance) -> Proposal:
+    return mpc_rule(newton, guidance)._replace(corrector=None)
+
+
+def conditional_mpc_rule(newton: Newton, guidance: Guidance) -> Proposal:
+    return mpc_rule(newton, guidance)._replace(conditional=True)

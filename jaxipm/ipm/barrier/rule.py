@@ -1,0 +1,47 @@
+"""The interface of an adaptive barrier rule."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.newton import Newton
+from jaxipm.kkt.system import Direction
+
+LEAST_TAU = 0.99
+"""Wächter and Biegler's τ_min."""
+
+
+class Guidance(NamedTuple):
+    """What the globalisation allows a rule in this iteration."""
+
+    free: Array
+    """Whether the rule chooses μ."""
+    mu: Array
+    """The value to use otherwise."""
+    ceiling: Array
+
+    def settle(self, iterate: Iterate, proposed: Array) -> Array:
+        """The μ to use: the proposal within its limits in free mode, and the monotone value otherwise."""
+        limited = jnp.maximum(jnp.minimum(proposed, self.ceiling), iterate.mu_floor)
+        return jnp.where(self.free & jnp.isfinite(limited), limited, self.mu)
+
+    def boundary_fraction(self, iterate: Iterate) -> Array:
+        """τ, which tends to 1 with the KKT error in free mode, and with μ in monotone mode."""
+        distance = jnp.where(self.free, iterate.optimality.kkt, self.mu)
+        return 1 - jnp.clip(distance, 100 * iterate.model.precision.eps, 1 - LEAST_TAU)
+
+
+class Proposal(NamedTuple):
+    mu: Array
+    parts: tuple[Direction, Direction] | None = None
+    """The affine and centring directions, if the rule computed them."""
+    corrector: Array | None = None
+    """A second-order term to add to the complementarity target."""
+    conditional: bool = False
+    """Whether the corrector is only tried, and dropped if it does harm."""
+
+
+Rule = Callable[[Newton, Guidance], Proposal]

@@ -1,0 +1,41 @@
+"""The interface of a Hessian strategy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxipm.ipm.iterate.local import Local
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.linalg.operators import Curvature
+from jaxipm.model.scaled import Model
+
+
+class Linearisation(NamedTuple):
+    local: Local
+    curvature: Curvature
+    products: Callable[[], Callable[[Array], Array]] | None
+    """Sets up products with the true Hessian, to tell a saddle from a minimum. None if that is what is factored."""
+    memory: Any
+
+
+class Hessian(Protocol):
+    def start(self, x: Array) -> Any:
+        """The strategy's memory at the first point."""
+        ...
+
+    def linearise(self, model: Model, point: Point, weight: Array, keeping: Array | None, memory: Any) -> Linearisation:
+        """The local model of weight·f − yᵀc. In the lanes of `keeping`, f is not evaluated outside the kept rows."""
+        ...
+
+    def remember(self, memory: Any, local: Local, after: Point, forget: Array) -> Any:
+        """The memory to carry over a step from where `local` was taken to `after`."""
+        ...
+
+
+class Memoryless:
+    def start(self, x: Array) -> None:
+        return None
+
+    def remember(self, memory: None, local: Local, after: Point, forget: Array) -> None:
+        return None

@@ -1,0 +1,59 @@
+"""Newton's method on the perturbed KKT conditions at the current point."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.log_barrier import barrier_gradient
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.kkt.interface import InertiaCorrection
+from jaxipm.kkt.system import Direction, System, factor_system
+from jaxipm.model.box import net, signed
+
+
+def multiplier_step(point: Point, paired: Array, dv: Array, target: Array) -> Array:
+    """dz from the linearised gap·z = target."""
+    return jnp.where(paired, (target - point.z * signed(dv)) / point.gap - point.z, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    iterate: Iterate
+    system: System
+
+    @classmethod
+    def factor(
+        cls, iterate: Iterate, correction: InertiaCorrection, dual_regularisation: Array, correct: Array
+    ) -> "Newton":
+        system = factor_system(
+            iterate.model,
+            iterate.curvature.factorable(),
+            iterate.local.jacobian,
+            iterate.barrier_curvature,
+            typical=iterate.typical_curvature,
+            dual_regularisation=jnp.where(iterate.mode.restoring, iterate.local.theta, dual_regularisation),
+            correction=correction,
+            correct=correct,
+        )
+        return cls(iterate, system)
+
+    def rhs(self, mu: Array, corrector: Array | None = None) -> tuple[Array, Array]:
+        """The right-hand side for the complementarity target μ + corrector."""
+        model, point, local = self.iterate.model, self.iterate.point, self.iterate.local
+        b_v = -mu * barrier_gradient(model, point.gap) - local.lagrangian_gradient
+        if corrector is not None:
+            b_v = b_v + net(corrector / point.gap)
+        # Restoration's θ·y is part of its conditions. Elsewhere the regularisation is proximal, and is not.
+        return b_v, -self.iterate.unwanted_residual - jnp.where(self.iterate.mode.restoring, local.theta * point.y, 0)
+
+    def affine_and_centring(self) -> tuple[Direction, Direction]:
+        """The direction for any μ is affine + μ·centring."""
+        b_v, b_rows = self.rhs(jnp.zeros_like(self.iterate.local.theta))
+        centring = -barrier_gradient(self.iterate.model, self.iterate.point.gap)
+        dv, dy = self.system.solve(jnp.stack([b_v, centring]), jnp.stack([b_rows, jnp.zeros_like(b_rows)]))
+        return Direction(dv[0], dy[0]), Direction(dv[1], dy[1])
+
+    def dz(self, dv: Array, target: Array) -> Array:
+        return multiplier_step(self.iterate.point, self.iterate.model.box.paired, dv, target)

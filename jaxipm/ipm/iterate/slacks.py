@@ -1,0 +1,54 @@
+"""Slack resets: s ← c(x), where that helps or where feasible mode demands it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.model.box import net
+from jaxipm.model.scaled import Model
+
+FEASIBLE_MARGIN = 1e-4
+"""The τ of Byrd, Nocedal and Waltz's algorithm 3.1."""
+LARGEST_MULTIPLIER = 1e3
+"""Wächter and Biegler's λ_max: an estimate beyond it is not believed."""
+
+
+def kept_rows(model: Model) -> Array:
+    """The rows chosen by the `feasible` option. One with equal limits has no interior to stay in."""
+    assert model.job.kept is not None
+    return model.job.kept & model.slack_box.free
+
+
+def rows_hold(model: Model, rows: Array, chosen: Array, margin: Array | float = 0.0) -> Array:
+    gaps = model.slack_box.gaps(rows[model.eq_count :])
+    return jnp.all(~chosen | jnp.all(gaps > margin, 0), 0)
+
+
+def reset(model: Model, v: Array, gap: Array, rows: Array, kept: Array | None, if_better: bool) -> tuple[Array, Array]:
+    """Reset the `kept` rows (Byrd et al., (3.6)), and if asked those whose barrier falls (Waltz et al., (3.21))."""
+    n, box = model.n, model.slack_box
+    ineq = rows[model.eq_count :]
+    true_gap = box.gaps(ineq)
+    chosen = jnp.zeros_like(box.free) if kept is None else kept
+    if if_better:
+        chosen |= box.free & (true_gap[0] * true_gap[1] >= gap[0, n:] * gap[1, n:])
+    chosen &= jnp.all(true_gap > 0, 0)
+    return (
+        jnp.concatenate([v[:n], jnp.where(chosen, ineq, v[n:])]),
+        jnp.concatenate([gap[:, :n], jnp.where(chosen, true_gap, gap[:, n:])], 1),
+    )
+
+
+def start_keeping(model: Model, point: Point, keeping: Array, margin: float) -> tuple[Point, Array]:
+    """Enter feasible mode in the lanes where the chosen rows now hold with a margin."""
+    lower, upper = model.slack_box.limits
+    entering = ~keeping & rows_hold(model, point.rows, kept_rows(model), margin * jnp.minimum(upper - lower, 1))
+    v, gap = reset(model, point.v, point.gap, point.rows, kept_rows(model) & entering, if_better=False)
+    return point._replace(v=v, gap=gap), keeping | entering
+
+
+def tie_multipliers(model: Model, point: Point) -> Point:
+    """Give each inequality row the net multiplier of its slack's limits, which has the right sign."""
+    first = model.eq_count
+    tied = jnp.where(model.slack_box.free, net(point.z[:, model.n :]), point.y[first:])
+    return point._replace(y=jnp.concatenate([point.y[:first], tied]))

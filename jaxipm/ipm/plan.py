@@ -1,0 +1,66 @@
+"""From the names in the options to the strategies of an iteration. What is not chosen is never traced."""
+
+import dataclasses
+
+from jaxipm.ipm.barrier.loqo import loqo_rule
+from jaxipm.ipm.barrier.mehrotra import conditional_mpc_rule, mpc_rule, probing_rule
+from jaxipm.ipm.barrier.monotone import Schedule, hybrid_schedule, monotone_rule, superlinear_schedule
+from jaxipm.ipm.barrier.quality import quality_rule
+from jaxipm.ipm.hessian.dense_updates import Bfgs, Sr1
+from jaxipm.ipm.hessian.exact import ExactHessian
+from jaxipm.ipm.hessian.lbfgs import Lbfgs
+from jaxipm.ipm.hessian.products import Products
+from jaxipm.ipm.hessian.strategy import Hessian
+from jaxipm.ipm.steps.filter import FilterMethod
+from jaxipm.ipm.steps.hybrid import HybridMethod
+from jaxipm.ipm.steps.method import Method
+from jaxipm.model.flat import FlatProblem
+from jaxipm.options import Options
+
+RULES = {
+    "quality": quality_rule,
+    "monotone": monotone_rule,
+    "loqo": loqo_rule,
+    "probing": probing_rule,
+    "mpc": mpc_rule,
+    "conditional-mpc": conditional_mpc_rule,
+}
+AUTO_START = "plain"
+"""The start that measures best; see docs/algorithms.md."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    flat: FlatProblem
+    options: Options
+    hessian: Hessian
+    method: Method
+    adaptive: bool
+    schedule: Schedule
+    start: str
+
+    @classmethod
+    def of(cls, flat: FlatProblem, options: Options) -> "Plan":
+        hessian, adaptive = _hessian(options), options.barrier != "monotone"
+        method: Method
+        if options.method == "trust-region" or isinstance(hessian, Products):
+            method = HybridMethod(monotone_rule, direct_steps=False)
+        elif options.method == "hybrid":
+            method = HybridMethod(RULES[options.barrier], direct_steps=True)
+        else:
+            method = FilterMethod(RULES[options.barrier])
+        schedule = hybrid_schedule if isinstance(method, HybridMethod) and not adaptive else superlinear_schedule
+        start = AUTO_START if options.start == "auto" else options.start
+        return cls(flat, options, hessian, method, adaptive, schedule, start)
+
+
+def _hessian(options: Options) -> Hessian:
+    strategies: dict[str, Hessian] = {
+        "exact": ExactHessian(),
+        "bfgs": Bfgs(),
+        "sr1": Sr1(),
+        "lbfgs": Lbfgs(options.lbfgs_memory),
+        "hvp": Products(by_differences=False),
+        "finite-difference": Products(by_differences=True),
+    }
+    return strategies[options.hessian]

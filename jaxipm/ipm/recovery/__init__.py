@@ -1,0 +1,1 @@
+"""Going on from another point when a run would otherwise end badly."""

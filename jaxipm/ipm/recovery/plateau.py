@@ -1,0 +1,91 @@
+"""Finding the edge of a plateau, on which a violated row is flat and so shows no way towards its limits."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate.current import Iterate
+
+FLAT_SLOPE = 1e-3
+"""A row is flat if moving x by its own size would, to first order, remove less than this share of its violation."""
+EDGE = 1e-2, 0.5
+"""At the edge, the flat rows have changed by between these shares of their violation. Further is another plateau."""
+FIRST_DISTANCE, NEAR = 1e-2, 1e4
+NEAR_GROWTH, FAR_GROWTH = 1.25, 10.0
+"""Short strides at first, since a bump such as exp(−x²) shows only within a few widths of its centre."""
+FURTHEST = 1e8
+BISECTION_WIDTH = 1e-6
+"""Relative to x and to the distance: the furthest plateau edge, and the sharpest, that can be found."""
+
+
+class Edge(NamedTuple):
+    x: Array
+    found: Array
+    """Whether the flat rows are less violated at x."""
+    featureless: Array
+    """Whether they were the same at every point tried."""
+
+
+class _Walk(NamedTuple):
+    edge: Edge
+    score: Array
+    ray: Array
+    unchanged: Array
+    """The longest distance along this ray at which the rows had not changed."""
+    changed: Array
+    """The shortest at which they had."""
+
+
+def flat_rows(iterate: Iterate) -> Array:
+    model, point = iterate.model, iterate.point
+    violation = model.violation(point.rows)
+    reach = iterate.local.jacobian.absolute().times(jnp.maximum(jnp.abs(point.v[: model.n]), 1))
+    return (violation > iterate.acceptable_tol) & (reach <= FLAT_SLOPE * violation)
+
+
+def find_edge(iterate: Iterate, flat: Array, first_x: Array, wanted: Array) -> Edge:
+    """Walk along a few rays until the `flat` rows change, and bisect for the place where they begin to."""
+    model, point = iterate.model, iterate.point
+    x, limits = point.v[: model.n], model.x_box
+    size = jnp.maximum(jnp.abs(x), 1)
+    descent = -iterate.local.jacobian.transposed_times(jnp.where(flat, iterate.local.residual, 0))
+    descent = jnp.nan_to_num(descent / lanes.norm_inf(descent)) * lanes.largest(size)
+    probe = lanes.probe(x) * size
+    # The first two are places to approach, and the others are directions.
+    rays = jnp.stack([first_x, jnp.zeros_like(x), descent, size, -size, probe, -probe])
+    violation = lanes.norm(jnp.where(flat, model.violation(point.rows), 0))
+
+    def stride(walk: _Walk) -> _Walk:
+        ray = jnp.take_along_axis(rays, jnp.minimum(walk.ray, len(rays) - 1)[None, None], 0)[0]
+        growth = jnp.where(walk.unchanged < NEAR, NEAR_GROWTH, FAR_GROWTH).astype(x.dtype)
+        distance = jnp.where(walk.changed < jnp.inf, jnp.sqrt(walk.unchanged * walk.changed), growth * walk.unchanged)
+        there = jnp.where(walk.ray < 2, ray + (x - ray) / (1 + distance), x + distance * ray)
+        there = limits.push_inside(there, model.precision.root_eps)
+        rows = model.rows(there)
+        change = lanes.norm(jnp.where(flat, rows - point.rows, 0)) / violation
+        gain = 1 - lanes.norm(jnp.where(flat, model.violation(rows), 0)) / violation
+        score = jnp.where(change <= EDGE[1], gain, jnp.minimum(gain, EDGE[0] ** 2))
+        active = walk.ray < len(rays)
+        better = active & (score > walk.score) & lanes.all_finite(rows)
+        featureless = walk.edge.featureless & ~(active & (change > model.precision.eps))
+        edge = Edge(jnp.where(better, there, walk.edge.x), walk.edge.found | better, featureless)
+
+        unchanged, changed = lanes.select(change < EDGE[0], (distance, walk.changed), (walk.unchanged, distance))
+        at_edge = (change >= EDGE[0]) & (change <= EDGE[1])
+        furthest = jnp.where(walk.ray < 2, model.precision.huge, FURTHEST)
+        ends = at_edge | (unchanged > furthest) | (changed <= (1 + max(BISECTION_WIDTH, 10 * eps)) * unchanged)
+        ray = jnp.where(at_edge & better, len(rays), walk.ray + (ends & active))
+        limits_on_next = lanes.select(ends, (first.unchanged, first.changed), (unchanged, changed))
+        return _Walk(edge, jnp.where(better, score, walk.score), ray, *limits_on_next)
+
+    eps, ones = model.precision.eps, jnp.ones_like(violation)
+    first = _Walk(
+        Edge(x, found=lanes.flags(x, False), featureless=wanted),
+        score=model.precision.root_eps * ones,
+        ray=jnp.where(wanted, 0, lanes.codes(x, len(rays))),
+        unchanged=FIRST_DISTANCE * ones,
+        changed=jnp.inf * ones,
+    )
+    return lax.while_loop(lambda walk: lanes.any_lane(walk.ray < len(rays)), stride, first).edge

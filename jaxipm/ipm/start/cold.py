@@ -1,0 +1,35 @@
+"""The plain start: slacks pushed inside their limits, unit bound multipliers, least-squares y."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.iterate.slacks import LARGEST_MULTIPLIER, tie_multipliers
+from jaxipm.ipm.start.setup import BOUND_PUSH
+from jaxipm.kkt.backends import least_squares_multipliers
+from jaxipm.model.box import net
+from jaxipm.model.scaled import Model, Slopes
+
+FIRST_MU = 0.1
+"""Wächter and Biegler's μ₀."""
+FAR_GAP = 1e2
+"""A limit further away than this starts with a multiplier below 1, or it would dominate μ."""
+
+
+def fresh_point(model: Model, x: Array, objective: Array, rows: Array) -> Point:
+    """The point at x, with no multipliers for the equalities."""
+    v = jnp.concatenate([x, model.slack_box.push_inside(rows[model.eq_count :], BOUND_PUSH)])
+    gap = jnp.maximum(model.box.gaps(v), model.precision.tiny)
+    z = jnp.where(model.box.paired, jnp.minimum(1, FAR_GAP / gap), 0)
+    return tie_multipliers(model, Point(v, gap, z, jnp.zeros_like(rows), objective, rows))
+
+
+def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Slopes) -> Point:
+    point, first = fresh_point(model, x, objective, rows), model.eq_count
+    if first == 0:
+        return point
+    unbalanced = slopes.gradient - slopes.jacobian.transposed_times(point.y) - net(point.z[:, : model.n])
+    y = least_squares_multipliers(slopes.jacobian.rows(slice(first)), unbalanced)
+    y = jnp.where(lanes.norm_inf(y) <= LARGEST_MULTIPLIER, y, 0)
+    return point._replace(y=jnp.concatenate([y, point.y[first:]]))

@@ -1,0 +1,83 @@
+"""A start from an earlier solution, backed off from the limits by as much as it is now wrong."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.iterate.slacks import kept_rows, rows_hold
+from jaxipm.ipm.start.setup import BOUND_PUSH, push_inside
+from jaxipm.model.box import net
+from jaxipm.model.job import WarmStart
+from jaxipm.model.scaled import Model, Slopes
+
+MU_PER_SQUARED_ERROR = 0.1
+"""A pair with gap·z ≈ error² can change sides in one step of the size that the error calls for."""
+LARGEST_ERROR = 1.0
+"""A cold start has about this error, so multipliers that leave more are no help."""
+
+
+def choose_x(model: Model, warm: WarmStart, cold_x: Array) -> tuple[Array, Array]:
+    """The earlier x where it is usable and not plainly worse than the user's start; and where that is."""
+    x = model.x_box.push_inside(warm.x / model.scales.x_unit, model.precision.eps**2)
+    usable = warm.usable & lanes.all_finite(x)
+    if model.job.kept is not None:
+        holds, cold_holds = (rows_hold(model, model.rows(at), kept_rows(model)) for at in (x, cold_x))
+        usable &= holds | ~cold_holds
+    x = jnp.where(usable, x, cold_x)
+    (objective, violation), (cold_objective, cold_violation) = (_merits(model, at) for at in (x, cold_x))
+    dearer = objective - cold_objective > jnp.maximum(jnp.abs(cold_objective), 1)
+    worse = (violation > 10 * jnp.maximum(cold_violation, 1)) | (dearer & (violation >= cold_violation))
+    usable &= jnp.isfinite(objective + violation) & ~worse
+    return jnp.where(usable, x, cold_x), usable
+
+
+def _merits(model: Model, x: Array) -> tuple[Array, Array]:
+    return model.objective(x), lanes.largest(model.violation(model.rows(x)))
+
+
+def assess(model: Model, warm: WarmStart, x: Array, slopes: Slopes) -> tuple[Array, Array, Array]:
+    """The earlier y and z in scaled units, and their KKT error in this problem."""
+    scales, n, first = model.scales, model.n, model.eq_count
+    y = warm.duals.rows * scales.objective / scales.rows
+    on_x = jnp.stack([warm.duals.lower, warm.duals.upper]) * scales.objective * scales.x_unit
+    z = jnp.concatenate([on_x, jnp.stack([y[first:], -y[first:]])], 1)
+    z = jnp.where(model.box.paired, jnp.maximum(z, 0), 0)
+    rows = model.rows(x)
+    dual = slopes.gradient - slopes.jacobian.transposed_times(y) - net(z[:, :n])
+    gap = jnp.abs(model.box.gaps(jnp.concatenate([x, rows[first:]])))
+    parts = [
+        lanes.norm_inf(dual) / jnp.maximum(lanes.norm_inf(slopes.gradient), 1),
+        lanes.largest(model.violation(rows)),
+        jnp.sqrt(lanes.largest(gap * z)),
+    ]
+    return y, z, jnp.max(jnp.stack(parts), 0)
+
+
+def first_mu(model: Model, error: Array) -> Array:
+    floor = 0.01 * model.job.tol * jnp.minimum(model.scales.objective, 1)
+    if model.job.centre is not None:
+        floor = jnp.maximum(floor, model.job.centre * model.scales.objective)
+    return jnp.maximum(MU_PER_SQUARED_ERROR * error**2, floor)
+
+
+def pushes(z: Array, mu: Array) -> Array:
+    """The gap at which each pair is centred, or √μ for one whose multiplier is small too."""
+    return jnp.minimum(mu / jnp.maximum(z, jnp.sqrt(mu)), 10 * BOUND_PUSH)
+
+
+def warm_x(model: Model, x: Array, z: Array, mu: Array) -> Array:
+    return push_inside(model, x, _relative(model.x_box.limits, pushes(z[:, : model.n], mu)))
+
+
+def warm_point(model: Model, x: Array, objective: Array, rows: Array, y: Array, z: Array, mu: Array) -> Point:
+    box = model.slack_box
+    s = box.push_inside(rows[model.eq_count :], _relative(box.limits, pushes(z[:, model.n :], mu)))
+    v = jnp.concatenate([x, s])
+    gap = model.box.gaps(v)
+    return Point(v, gap, jnp.where(model.box.paired, jnp.maximum(z, mu / gap), 0), y, objective, rows)
+
+
+def _relative(limits: Array, margin: Array) -> Array:
+    """An absolute margin as `Box.push_inside` takes it."""
+    return margin / jnp.where(jnp.isfinite(limits), jnp.maximum(jnp.abs(limits), 1), 1)

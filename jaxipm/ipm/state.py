@@ -1,0 +1,38 @@
+"""What an iteration hands to the next. Each strategy's memory is defined beside it, and is given to it alone."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxipm.ipm.barrier.globalisation import Barrier
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.recovery.choice import Recovery
+from jaxipm.ipm.steps.method import StepReport
+from jaxipm.ipm.steps.restoration import Restoration
+from jaxipm.ipm.termination.progress import Monitor
+from jaxipm.kkt.interface import InertiaCorrection
+from jaxipm.model.box import Box
+from jaxipm.model.job import Result
+from jaxipm.model.scaling import Scales
+
+
+class State(NamedTuple):
+    """Every array has the lane axis last, and is in scaled units."""
+
+    scales: Scales
+    box: Box
+    point: Point
+    keeping: Array | None
+    barrier: Barrier
+    restoration: Restoration
+    recovery: Recovery
+    inertia_correction: InertiaCorrection
+    dual_regularisation: Array
+    method: Any
+    """A filter, or a penalty and a radius."""
+    hessian: Any
+    monitor: Monitor
+    result: Result
+    """The best point so far, with the status and the iteration count."""
+    shown: StepReport | None
+    """Kept only for a log or a history."""

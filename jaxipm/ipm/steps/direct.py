@@ -1,0 +1,171 @@
+"""The direct step: factor, choose μ, solve, search along the direction.
+
+Restoration and the escape from a saddle are modes of this step with acceptance tests of their own, whichever
+method is in use.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.barrier.rule import Proposal, Rule
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.log_barrier import phi_gradient
+from jaxipm.ipm.iterate.newton import Newton
+from jaxipm.ipm.steps import proximal, restoration, saddle
+from jaxipm.ipm.steps.method import Move, Request, StepReport
+from jaxipm.ipm.steps.search import Acceptance, Search, line_search
+from jaxipm.ipm.steps.trial import Baseline, Trial, accept
+from jaxipm.kkt.interface import InertiaCorrection
+from jaxipm.kkt.system import Direction
+from jaxipm.model.box import longest_step, signed
+from jaxipm.status import StepKind
+
+ARMIJO = 1e-8
+"""Ipopt's η_φ, and the η of Waltz et al."""
+MAX_BACKTRACKS = 40
+"""Enough to bring a step of 1e20 down to 1."""
+
+
+class Course(NamedTuple):
+    """A direction, with what acceptance tests need to know about it."""
+
+    newton: Newton
+    direction: Direction
+    consistent: Array
+    mu: Array
+    tau: Array
+    baseline: Baseline
+    slope: Array
+    """The derivative of φ along the direction."""
+    corrector: Array | None
+    opening: tuple[Direction, Array] | None
+    """Conditional MPC's corrected direction, and the lanes that try it."""
+
+
+def plan_course(iterate: Iterate, rule: Rule, request: Request, correct_inertia: Array) -> Course:
+    model, point, memory = iterate.model, iterate.point, request.inertia_correction
+    guidance, weight = request.guidance, request.dual_regularisation
+    floor = jnp.where(
+        iterate.mode.restoring,
+        jnp.maximum(memory.floor, restoration.proximal_weight(iterate, guidance.mu)),
+        memory.floor,
+    )
+    correction = InertiaCorrection(memory.last, jnp.where(request.curvature_check, 0, floor))
+    newton = Newton.factor(iterate, correction, weight, correct_inertia)
+    wanted = request.step & newton.system.factors.ok
+
+    proposal = rule(newton, guidance)
+    mu, tau = guidance.settle(iterate, proposal.mu), guidance.boundary_fraction(iterate)
+    corrector = None if proposal.corrector is None else jnp.where(guidance.free, proposal.corrector, 0)
+    guess = proposal.parts and jax.tree.map(lambda affine, centring: affine + mu * centring, *proposal.parts)
+    rhs = newton.rhs(mu, None if proposal.conditional else corrector)
+    direction, consistent = newton.system.solve_accurately(*rhs, wanted, guess)
+    consistent &= ~proximal.hides_conflict(iterate, weight, direction.dy)
+    opening = _conditional_opening(newton, proposal, corrector, mu, tau, wanted & guidance.free)
+    slope = lanes.total(phi_gradient(model, iterate.local, point.gap, mu) * direction.dv)
+    return Course(newton, direction, consistent, mu, tau, Baseline.of(iterate, mu), slope, corrector, opening)
+
+
+def _conditional_opening(
+    newton: Newton, proposal: Proposal, corrector: Array | None, mu: Array, tau: Array, wanted: Array
+) -> tuple[Direction, Array] | None:
+    if corrector is None or not proposal.conditional:
+        return None
+    iterate = newton.iterate
+    point = iterate.point
+    corrected, _ = newton.system.solve_accurately(*newton.rhs(mu, corrector), wanted)
+    dgap, dz = signed(corrected.dv), newton.dz(corrected.dv, mu + corrector)
+    gap = point.gap + iterate.model.box.longest_step(point.gap, corrected.dv, tau) * dgap
+    z = point.z + longest_step(point.z, dz, tau) * dz
+    return corrected, wanted & (iterate.model.box.mean(gap * z) <= iterate.mean_product)
+
+
+def follow_course(course: Course, acceptance: Acceptance, request: Request) -> tuple[Move, Search]:
+    """Search in the lanes that ask for a step, and in those that find a way out of a saddle."""
+    newton, mu = course.newton, course.mu
+    iterate, factors = newton.iterate, newton.system.factors
+    point = iterate.point
+    escape = saddle.find_escape(newton, request.curvature_check)
+    plain = lanes.select(escape.found, Direction(escape.dv, jnp.zeros_like(point.y)), course.direction)
+    wanted = (request.step & factors.ok & lanes.all_finite(plain.dv)) | escape.found
+    opening = course.opening and (course.opening[0], course.opening[1] & request.step)
+    search, direction, length = line_search(
+        newton,
+        plain,
+        mu,
+        course.tau,
+        _in_every_mode(course, acceptance, escape, request.dual_regularisation),
+        wanted,
+        opening,
+    )
+
+    target = mu
+    if course.corrector is not None:
+        used = (search.corrections == 0) & (search.on_detour if opening else True)
+        target = mu + jnp.where(used, course.corrector, 0)
+    dz = jnp.where(escape.found, 0, newton.dz(direction.dv, target))
+    # Rows that cannot all be met have no multipliers: dy is then only their residual over δ_c.
+    y_length = jnp.minimum(length, longest_step(point.z, dz, course.tau))
+    y = jnp.where(course.consistent, point.y + y_length * direction.dy, point.y)
+    new_point, dual_length = accept(iterate, search.trial, y, dz, mu, course.tau, request.guidance.free)
+    kind = lanes.first_code(
+        [
+            (~search.accepted, StepKind.REJECTED),
+            (escape.found, StepKind.CURVATURE),
+            (iterate.mode.restoring, StepKind.RESTORATION),
+            (search.on_detour & (search.corrections > 0), StepKind.CORRECTED),
+        ],
+        lanes.codes(mu, StepKind.DIRECT),
+    )
+    move = Move(
+        point=new_point,
+        taken=search.accepted,
+        failed=request.step & ~search.accepted,
+        consistent=course.consistent,
+        tentative=lanes.flags(mu, False),
+        escaped=escape.found & search.accepted,
+        length=length * search.accepted,
+        mu=mu,
+        shift=factors.shift,
+        memory=None,
+        report=StepReport(kind, length * search.accepted, dual_length * search.accepted, factors.shift),
+    )
+    return move, search
+
+
+def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape, dual_regularisation: Array) -> Acceptance:
+    """The method's own test in ordinary lanes, and the tests of restoration and escape in theirs."""
+    iterate, base = course.newton.iterate, course.baseline
+    model, point, local, restoring = iterate.model, iterate.point, iterate.local, iterate.mode.restoring
+    special = restoring | escape.found
+    restoration_slope = course.slope - lanes.total(point.y * course.newton.system.row_change(course.direction.dv))
+    unit = jnp.where(restoring, base.theta, jnp.minimum(model.scales.objective, 1))
+    least_gain = 10 * model.job.tol * unit + base.phi_noise
+
+    def accepts(length: Array, trial: Trial) -> Array:
+        # Restoration minimises θ + μ·barrier. An escape lowers the Lagrangian, as the rows curve away too.
+        rise = trial.phi - base.phi
+        rise += jnp.where(restoring, trial.theta - base.theta, lanes.total(point.y * (local.residual - trial.mismatch)))
+        restores = rise <= ARMIJO * length * restoration_slope + base.theta_noise + base.phi_noise
+        escapes = rise <= jnp.minimum(0.1 * length**2 * escape.curvature, -least_gain)
+        gives_way = proximal.lowers_merit(
+            iterate, dual_regularisation, course.direction.dy, trial.phi - base.phi, trial.mismatch
+        )
+        return jnp.where(
+            escape.found, escapes, jnp.where(restoring, restores, gives_way | usual.accepts(length, trial))
+        )
+
+    limit = jnp.where(escape.found, saddle.MAX_BACKTRACKS, MAX_BACKTRACKS)
+    return usual._replace(
+        accepts=accepts,
+        wants_correction=lambda trial: (
+            ~escape.found & (restoring | (course.consistent & usual.wants_correction(trial)))
+        ),
+        max_backtracks=jnp.where(special, limit, usual.max_backtracks),
+        shortest=jnp.where(special, 0, usual.shortest),
+        first_cut=jnp.where(special, 0.5, usual.first_cut),
+    )

@@ -1,0 +1,106 @@
+"""Direct steps judged by a merit function, with trust-region steps to fall back on (Waltz et al., algorithm 2.1).
+
+The pure trust-region method is the same with no direct steps, other than for restoration and saddles.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.barrier.loqo import loqo_mu
+from jaxipm.ipm.barrier.rule import Rule
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.steps.direct import ARMIJO, follow_course, plan_course
+from jaxipm.ipm.steps.merit import FIRST_PENALTY, Merit, barrier_hessian_times, metric_length, slack_metric
+from jaxipm.ipm.steps.method import Move, Request, StepReport
+from jaxipm.ipm.steps.search import Acceptance
+from jaxipm.ipm.steps.trial import Trial, lost_in_rounding
+from jaxipm.ipm.steps.trust_region import trust_region_step
+from jaxipm.model.box import longest_step
+from jaxipm.model.scaled import Model
+from jaxipm.status import StepKind
+
+# The paper's α_min, ρ and i_max.
+SHORTEST_STEP = 1e-5
+PENALTY_SHARE = 0.1
+MAX_BACKTRACKS = 3
+PENALTY_EXCESS = 10.0
+"""A penalty above the multipliers' norm is exact; this leaves room for them to change."""
+
+
+@dataclasses.dataclass(frozen=True)
+class HybridMethod:
+    rule: Rule
+    direct_steps: bool
+
+    def start(self, model: Model, point: Point, theta: Array) -> Merit:
+        # Room for a change of order 1 in every variable.
+        radius = jnp.sqrt(lanes.count(model.x_box.free, theta))
+        no = lanes.flags(theta, False)
+        return Merit(jnp.full_like(theta, FIRST_PENALTY), radius, theta, after_trust_region=no, rejected=no)
+
+    def advance(self, iterate: Iterate, memory: Merit, request: Request) -> Move:
+        merit, guidance = memory, request.guidance
+        afresh = (request.new_barrier & guidance.free & ~merit.rejected) | iterate.mode.restoring
+        # A penalty far above the multipliers is left over from a bad region, and would only keep steps short.
+        ample = FIRST_PENALTY + PENALTY_EXCESS * lanes.norm(iterate.point.y)
+        penalty = jnp.where(merit.rejected, merit.penalty, jnp.minimum(merit.penalty, ample))
+        merit = merit._replace(penalty=jnp.where(afresh, FIRST_PENALTY, penalty))
+        # A lane that takes no step ends, or goes on from somewhere else.
+        merit = lanes.select(request.step, merit, self.start(iterate.model, iterate.point, merit.first_violation))
+        direct = request._replace(step=request.step & (iterate.mode.restoring | (self.direct_steps & ~merit.rejected)))
+        zero, no = jnp.zeros_like(guidance.mu), lanes.flags(guidance.mu, False)
+        move = Move(
+            point=iterate.point,
+            taken=no,
+            failed=no,
+            consistent=~no,
+            tentative=no,
+            escaped=no,
+            length=zero,
+            mu=guidance.mu,
+            shift=zero,
+            memory=merit,
+            report=StepReport(lanes.codes(zero, StepKind.REJECTED), primal_length=zero, dual_length=zero, shift=zero),
+        )
+        move = lanes.when_any(direct.step | direct.curvature_check, lambda: self._direct(iterate, direct, merit), move)
+        falls_back = request.step & ~iterate.mode.restoring & ~move.taken
+        mu = guidance.settle(iterate, loqo_mu(iterate))
+        return lanes.when_any(
+            falls_back, lambda: trust_region_step(iterate, merit, mu, request._replace(step=falls_back)), move
+        )
+
+    def _direct(self, iterate: Iterate, request: Request, merit: Merit) -> Move:
+        point, special = iterate.point, (request.step & iterate.mode.restoring) | request.curvature_check
+        course = plan_course(iterate, self.rule, request, correct_inertia=special)
+        dv, base, metric = course.direction.dv, course.baseline, slack_metric(iterate)
+        longest = iterate.model.box.longest_step(point.gap, dv, course.tau)
+        longest_dual = longest_step(point.z, course.newton.dz(dv, course.mu), course.tau)
+        promising = course.consistent & (jnp.minimum(longest, longest_dual) > SHORTEST_STEP)
+
+        curvature = jnp.maximum(lanes.total(dv * barrier_hessian_times(iterate, dv)), 0)  # (3.11)
+        merit = merit.with_penalty_for(course.slope + 0.5 * curvature, base.theta, PENALTY_SHARE, base)
+        derivative = jnp.minimum(course.slope - merit.penalty * base.theta, 0)  # (3.15)
+        blurred = lost_in_rounding(iterate, base, dv, course.slope)
+
+        def accepts(length: Array, trial: Trial) -> Array:
+            return (merit.rise(base, trial) <= ARMIJO * length * derivative) | blurred(trial)  # (3.17)
+
+        trusted = jnp.minimum(0.5, merit.radius / metric_length(metric, longest * dv))
+        acceptance = Acceptance(
+            accepts=accepts,
+            wants_correction=lambda trial: (trial.phi <= base.phi) | jnp.isinf(trial.theta),
+            max_corrections=1,
+            max_backtracks=lanes.codes(longest, MAX_BACKTRACKS),
+            shortest=jnp.zeros_like(longest),
+            first_cut=jnp.where(merit.after_trust_region, trusted, 0.5),
+            reset_slacks=True,
+        )
+        move, _ = follow_course(course, acceptance, request._replace(step=request.step & (special | promising)))
+        radius = 2 * metric_length(metric, move.point.v - point.v)  # (3.34)
+        no = lanes.flags(radius, False)
+        radius = jnp.where(move.taken & (radius > 0), radius, merit.radius)
+        return move._replace(memory=merit._replace(radius=radius, after_trust_region=no, rejected=no))

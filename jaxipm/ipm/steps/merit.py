@@ -1,0 +1,52 @@
+"""The merit function φ + ν·θ that hybrid and trust-region steps share (Waltz et al., section 3.1)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.steps.trial import Baseline, Trial
+
+FIRST_PENALTY = 1.0
+"""The rows are scaled to have gradients of about the objective's size."""
+LARGEST_VIOLATION = 1e4
+"""Times max(1, the first violation). A penalty that is still too small must not let the iterates run off."""
+
+
+class Merit(NamedTuple):
+    penalty: Array
+    radius: Array
+    first_violation: Array
+    after_trust_region: Array
+    rejected: Array
+    """The last trust-region step was refused, so the next step is one too (section 3.6)."""
+
+    def rise(self, base: Baseline, trial: Trial) -> Array:
+        """The increase of the merit function beyond rounding."""
+        rise = trial.phi - base.phi - base.phi_noise + self.penalty * (trial.theta - base.theta - base.theta_noise)
+        return jnp.where(trial.theta <= LARGEST_VIOLATION * jnp.maximum(self.first_violation, 1), rise, jnp.inf)
+
+    def with_penalty_for(self, cost: Array, theta_gain: Array, share: float, base: Baseline) -> "Merit":
+        """Raise ν until the predicted decrease is at least share·ν·theta_gain ((3.13) and (3.14))."""
+        needed = cost / ((1 - share) * theta_gain)
+        raised = (theta_gain > base.theta_noise) & (needed > self.penalty) & jnp.isfinite(needed)
+        return self._replace(penalty=jnp.where(raised, needed + 1, self.penalty))
+
+
+def slack_metric(iterate: Iterate) -> Array:
+    """The diagonal of the trust region's norm, ‖(dx, S⁻¹·ds)‖, in which a bound on x counts as a slack too."""
+    model = iterate.model
+    scaled = jnp.sum(jnp.where(model.box.paired, iterate.point.gap**-2, 0), 0)
+    return jnp.concatenate([scaled[: model.n] + 1, jnp.maximum(scaled[model.n :], model.precision.tiny)])
+
+
+def metric_length(metric: Array, dv: Array) -> Array:
+    return jnp.sqrt(lanes.total(metric * dv**2))
+
+
+def barrier_hessian_times(iterate: Iterate, dv: Array) -> Array:
+    """(W + Σ)·dv."""
+    n = iterate.model.n
+    return iterate.barrier_curvature * dv + jnp.concatenate([iterate.curvature.times(dv[:n]), jnp.zeros_like(dv[n:])])

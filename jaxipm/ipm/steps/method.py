@@ -1,0 +1,60 @@
+"""The interface of a step method: what it is asked, and what it gives back."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxipm.ipm.barrier.rule import Guidance
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.kkt.interface import InertiaCorrection
+from jaxipm.model.scaled import Model
+
+
+class Request(NamedTuple):
+    step: Array
+    """The lanes that want a step."""
+    curvature_check: Array
+    """Lanes at a first-order point, which end there unless negative curvature leads away."""
+    new_barrier: Array
+    """Lanes whose barrier problem has changed, so that a filter or a penalty starts afresh."""
+    idle: Array
+    """Lanes whose last step failed to move x."""
+    guidance: Guidance
+    inertia_correction: InertiaCorrection
+    dual_regularisation: Array
+
+
+class StepReport(NamedTuple):
+    """What the log and the history show of a step. Nothing is steered by it."""
+
+    kind: Array
+    primal_length: Array
+    dual_length: Array
+    shift: Array
+
+
+class Move(NamedTuple):
+    point: Point
+    taken: Array
+    failed: Array
+    """The method has no acceptable step left to try from this point."""
+    consistent: Array
+    """Whether the linearised rows had a solution."""
+    tentative: Array
+    """The step may yet be taken back, so nothing should be concluded from it."""
+    escaped: Array
+    """It left a first-order point along negative curvature."""
+    length: Array
+    mu: Array
+    shift: Array
+    memory: Any
+    report: StepReport
+
+
+class Method(Protocol):
+    def start(self, model: Model, point: Point, theta: Array) -> Any:
+        """The method's memory at a first point with violation `theta`."""
+        ...
+
+    def advance(self, iterate: Iterate, memory: Any, request: Request) -> Move: ...

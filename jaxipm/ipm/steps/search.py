@@ -1,0 +1,138 @@
+"""Backtracking with second-order corrections, under any acceptance test."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate.newton import Newton
+from jaxipm.ipm.steps.trial import Trial, evaluate, no_trial
+from jaxipm.kkt.system import Direction
+
+CORRECTION_PROGRESS = 0.99
+"""Wächter and Biegler's κ_soc."""
+HALVINGS = 4
+"""After this many backtracks the step is quartered, so that other lanes do not wait long."""
+
+
+class Acceptance(NamedTuple):
+    accepts: Callable[[Array, Trial], Array]
+    """Given the step length along the plain direction, and the trial point."""
+    wants_correction: Callable[[Trial], Array]
+    max_corrections: int
+    max_backtracks: Array
+    shortest: Array
+    first_cut: Array
+    reset_slacks: bool
+
+
+class Search(NamedTuple):
+    trial: Trial
+    accepted: Array
+    pending: Array
+    length: Array
+    """The step length along the plain direction."""
+    backtracks: Array
+    corrections: Array
+    on_detour: Array
+    """Whether the trial lies along `detour`: a corrected direction, tried at its full length only."""
+    detour: Direction
+    detour_length: Array
+    detour_theta: Array
+
+    def step(self, plain: Direction, full_length: Array, arc: Array | None) -> tuple[Direction, Array]:
+        """The trial's direction and length. In the lanes of `arc`, backtracking bends with the correction.
+
+        The arc mixes the current point and two steps that respect the limits, so it does too.
+        """
+        if arc is not None:
+            share = jnp.where(arc & (self.corrections > 0), self.length / full_length, 0)
+            bent = share * self.detour_length / full_length
+            plain = jax.tree.map(lambda a, b: (1 - share) * a + jnp.where(share > 0, bent * b, 0), plain, self.detour)
+        return lanes.select(self.on_detour, (self.detour, self.detour_length), (plain, self.length))
+
+
+def line_search(
+    newton: Newton,
+    plain: Direction,
+    mu: Array,
+    tau: Array,
+    acceptance: Acceptance,
+    wanted: Array,
+    opening: tuple[Direction, Array] | None = None,
+) -> tuple[Search, Direction, Array]:
+    """Search along `plain` in the `wanted` lanes. `opening` is a direction to try first, and where.
+
+    Returns the last trial's direction and length too. In feasible mode a straight line soon leaves a curved row
+    that must be kept, so there the search follows an arc.
+    """
+    iterate = newton.iterate
+    point, (b_v, b_rows) = iterate.point, newton.rhs(mu)
+
+    def longest(direction: Direction) -> Array:
+        return iterate.model.box.longest_step(point.gap, direction.dv, tau)
+
+    full_length = longest(plain)
+
+    def try_once(search: Search) -> Search:
+        direction, length = search.step(plain, full_length, iterate.mode.keeping)
+        # Lanes that are done evaluate their last point again, which spares masking every value.
+        trial = evaluate(iterate, length * direction.dv, mu, acceptance.reset_slacks)
+        accepted = search.pending & jnp.isfinite(trial.theta) & acceptance.accepts(search.length, trial)
+        rejected = search.pending & ~accepted
+        after_opening = search.on_detour & (search.corrections == 0)
+        correcting = rejected & ~after_opening & _should_correct(search, trial, acceptance)
+
+        def correct() -> tuple[Direction, Array]:
+            bend = trial.mismatch - iterate.local.residual - newton.system.row_change(length * direction.dv)
+            detour = newton.system.solve(b_v, b_rows - bend)
+            return detour, longest(detour)
+
+        detour = search.detour, search.detour_length
+        if point.rows.shape[0] > 0:
+            detour = lanes.when_any(correcting, correct, detour)
+        backtracking = rejected & ~correcting & ~after_opening
+        cut = jnp.where(search.backtracks < HALVINGS, 0.5, 0.25).astype(mu.dtype)
+        cut = jnp.where(search.backtracks == 0, acceptance.first_cut, cut)
+        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(cut * search.length >= acceptance.shortest)
+        return Search(
+            trial=trial,
+            accepted=search.accepted | accepted,
+            pending=rejected & ~(backtracking & exhausted),
+            length=jnp.where(backtracking, cut * search.length, search.length),
+            backtracks=search.backtracks + backtracking,
+            corrections=search.corrections + correcting,
+            on_detour=jnp.where(rejected, correcting, search.on_detour),
+            detour=detour[0],
+            detour_length=detour[1],
+            detour_theta=trial.theta,
+        )
+
+    no, none = lanes.flags(mu, False), lanes.codes(mu, 0)
+    detour, on_detour = opening or (plain, no)
+    first = Search(
+        trial=no_trial(point),
+        accepted=no,
+        pending=wanted,
+        length=full_length,
+        backtracks=none,
+        corrections=none,
+        on_detour=on_detour,
+        detour=detour,
+        detour_length=longest(detour),
+        detour_theta=mu,
+    )
+    search = lax.while_loop(lambda search: lanes.any_lane(search.pending), try_once, first)
+    return search, *search.step(plain, full_length, iterate.mode.keeping)
+
+
+def _should_correct(search: Search, trial: Trial, acceptance: Acceptance) -> Array:
+    if trial.rows.shape[0] == 0:
+        return lanes.flags(trial.theta, False)
+    begin = (search.backtracks == 0) & acceptance.wants_correction(trial)
+    go_on = search.on_detour & (trial.theta < CORRECTION_PROGRESS * search.detour_theta)
+    go_on &= search.corrections < acceptance.max_corrections
+    return lanes.all_finite(trial.mismatch) & jnp.where(search.corrections == 0, begin, go_on)

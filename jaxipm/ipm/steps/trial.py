@@ -1,0 +1,92 @@
+"""Trial points, and the new iterate once one is accepted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate import slacks
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.log_barrier import barrier_value
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.model.box import longest_step
+
+MULTIPLIER_SPREAD = 1e10
+"""κ_Σ: how far gap·z may stray from μ (Wächter and Biegler, equation 16)."""
+
+
+class Trial(NamedTuple):
+    v: Array
+    gap: Array
+    objective: Array
+    rows: Array
+    mismatch: Array
+    """The residual before any slack reset: what a second-order correction should remove."""
+    theta: Array
+    """The violation; infinite if the point cannot be used."""
+    phi: Array
+    """The barrier objective."""
+
+
+class Baseline(NamedTuple):
+    """The current point's side of an acceptance test."""
+
+    theta: Array
+    phi: Array
+    theta_noise: Array
+    phi_noise: Array
+
+    @classmethod
+    def of(cls, iterate: Iterate, mu: Array) -> "Baseline":
+        model, point, local = iterate.model, iterate.point, iterate.local
+        objective, barrier = local.weight * point.objective, mu * barrier_value(model, point.gap)
+        sensitivity = local.weight * lanes.total(jnp.abs(local.gradient * point.v[: model.n]))
+        phi_noise = 10 * model.precision.eps * (jnp.abs(objective) + jnp.abs(barrier) + sensitivity)
+        return cls(local.theta, objective + barrier, 2 * lanes.norm(local.row_noise), phi_noise)
+
+
+def evaluate(iterate: Iterate, change: Array, mu: Array, reset_slacks: bool) -> Trial:
+    model, point, keeping = iterate.model, iterate.point, iterate.mode.keeping
+    v, gap = model.box.move(point.v, point.gap, change)
+    x = v[: model.n]
+    rows = model.rows(x)
+    mismatch = model.residual(v, rows)
+    kept = None if keeping is None else slacks.kept_rows(model) & keeping
+    if reset_slacks or kept is not None:
+        v, gap = slacks.reset(model, v, gap, rows, kept, reset_slacks)
+    usable = lanes.flags(mu, True) if kept is None else slacks.rows_hold(model, rows, kept)
+    # Where a kept row fails, the objective is shown the current point instead.
+    objective = model.objective(jnp.where(usable, x, point.v[: model.n]))
+    theta = lanes.norm(model.residual(v, rows))
+    phi = iterate.local.weight * objective + mu * barrier_value(model, gap)
+    usable &= jnp.isfinite(theta + phi) & (theta <= jnp.maximum(iterate.mode.theta_ceiling, iterate.local.theta))
+    return Trial(v, gap, objective, rows, mismatch, jnp.where(usable, theta, jnp.inf), phi)
+
+
+def no_trial(point: Point) -> Trial:
+    """Fills a loop's carry before the first trial."""
+    return Trial(point.v, point.gap, point.objective, point.rows, point.rows, point.objective, point.objective)
+
+
+def accept(
+    iterate: Iterate, trial: Trial, y: Array, dz: Array, mu: Array, tau: Array, free: Array
+) -> tuple[Point, Array]:
+    """The new iterate with row multipliers `y`, and the step length of z. `free` marks free mode."""
+    model, point = iterate.model, iterate.point
+    dual_length = longest_step(point.z, dz, tau)
+    centred = jnp.where(free, jnp.maximum(mu, iterate.mean_product), mu) / trial.gap
+    z = jnp.clip(point.z + dual_length * dz, centred / MULTIPLIER_SPREAD, centred * MULTIPLIER_SPREAD)
+    z = jnp.where(model.box.paired, z, 0)
+    return Point(trial.v, trial.gap, z, y, trial.objective, trial.rows), dual_length
+
+
+def lost_in_rounding(iterate: Iterate, base: Baseline, dv: Array, slope: Array) -> Callable[[Trial], Array]:
+    """A test for steps so near the solution that function values can no longer judge them."""
+    eps = iterate.model.precision.eps
+    tiny = lanes.largest(jnp.abs(dv) / (1 + jnp.abs(iterate.point.v))) <= 10 * eps
+    # Cancellation inside the user's functions can far exceed the noise that their values suggest.
+    phi_blur, theta_blur = eps**-0.25 * base.phi_noise, eps**-0.25 * base.theta_noise
+    flat = (jnp.abs(slope) <= phi_blur) & (base.theta <= theta_blur)
+    return lambda trial: (tiny | flat) & (trial.phi <= base.phi + phi_blur) & (trial.theta <= base.theta + theta_blur)

@@ -1,0 +1,198 @@
+"""A composite trust-region step (Byrd, Hribar and Nocedal; as used by Waltz et al.)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.local import rows_gradient
+from jaxipm.ipm.iterate.log_barrier import phi_gradient
+from jaxipm.ipm.iterate.newton import multiplier_step
+from jaxipm.ipm.steps import proximal
+from jaxipm.ipm.steps.merit import Merit, barrier_hessian_times, metric_length, slack_metric
+from jaxipm.ipm.steps.method import Move, Request, StepReport
+from jaxipm.ipm.steps.normal import normal_step
+from jaxipm.ipm.steps.trial import Baseline, Trial, accept, evaluate, lost_in_rounding, no_trial
+from jaxipm.kkt.projected_cg import Rows, Tangent, projected_cg
+from jaxipm.kkt.system import System, factor_system
+from jaxipm.linalg.low_rank import LowRankCurvature
+from jaxipm.model.box import signed
+from jaxipm.status import StepKind
+
+# Byrd, Hribar and Nocedal's ζ, ρ and η.
+NORMAL_SHARE = 0.8
+PENALTY_SHARE = 0.3
+LEAST_RATIO = 1e-8
+MAX_CG_ITERATIONS = 500
+"""Beyond this, a fresh linearisation is worth more than further products."""
+FEW_VARIABLES = 200
+"""Up to this size conjugate gradients run to the end, which in exact arithmetic is well within that limit."""
+
+
+class Composite(NamedTuple):
+    normal: Array
+    tangent: Tangent
+    length: Array
+    """How much of the tangential step the limits allow."""
+
+    @property
+    def step(self) -> Array:
+        return self.normal + self.length * (self.tangent.step - self.normal)
+
+
+def diagonal_system(
+    iterate: Iterate, scale: Array, diagonal: Array, dual_regularisation: Array | None = None
+) -> System:
+    curvature = LowRankCurvature.multiple_of_identity(scale, iterate.model.n)
+    jacobian, ones = iterate.local.jacobian, jnp.ones_like(scale)
+    return factor_system(
+        iterate.model, curvature, jacobian, diagonal, typical=ones, dual_regularisation=dual_regularisation
+    )
+
+
+def trust_region_step(iterate: Iterate, merit: Merit, mu: Array, request: Request) -> Move:
+    wanted, weight, guidance = request.step, request.dual_regularisation, request.guidance
+    model, point, local = iterate.model, iterate.point, iterate.local
+    metric, tau, base = slack_metric(iterate), guidance.boundary_fraction(iterate), Baseline.of(iterate, mu)
+    projector = diagonal_system(iterate, jnp.zeros_like(mu), metric)
+    gradient = phi_gradient(model, local, point.gap, mu)
+    composite = _composite(iterate, projector, metric, gradient, merit.radius, tau, weight, wanted)
+
+    step = composite.step
+    cost = lanes.total(step * (gradient + 0.5 * barrier_hessian_times(iterate, step)))
+    theta_gain = base.theta - lanes.norm(local.residual + projector.row_change(step))
+    merit = merit.with_penalty_for(cost, theta_gain, PENALTY_SHARE, base)
+    predicted = merit.penalty * theta_gain - cost
+    blurred = lost_in_rounding(iterate, base, step, cost)
+
+    def ratio(trial: Trial) -> Array:
+        found = jnp.where(predicted > 0, -merit.rise(base, trial) / predicted, -1)
+        gives_way = proximal.lowers_merit(iterate, weight, composite.tangent.dy, trial.phi - base.phi, trial.mismatch)
+        return jnp.where(jnp.isfinite(trial.theta), jnp.where(blurred(trial) | gives_way, 1, found), -1)
+
+    trial = _try_with_correction(iterate, projector, step, mu, tau, lambda t: ratio(t) >= LEAST_RATIO, wanted)
+    taken, length = wanted & (ratio(trial) >= LEAST_RATIO), metric_length(metric, step)
+    growth = jnp.where(ratio(trial) >= 0.9, 7, jnp.where(ratio(trial) >= 0.3, 2, 0)).astype(mu.dtype)
+    radius = jnp.where(taken, jnp.maximum(growth * length, merit.radius), 0.25 * jnp.fmin(length, merit.radius))
+    collapsed = ~taken & ~(
+        radius > 100 * model.precision.eps * lanes.norm_inf(point.v[: model.n]) + model.precision.eps
+    )
+    radius = jnp.where(collapsed, 1, jnp.minimum(radius, model.precision.huge))
+
+    y, dz = _multipliers(iterate, projector, composite, gradient, mu)
+    new_point, dual_length = accept(iterate, trial, y, dz, mu, tau, guidance.free)
+    kind = lanes.first_code([(taken, StepKind.TRUST_REGION)], lanes.codes(mu, StepKind.REJECTED))
+    no, zero = lanes.flags(mu, False), jnp.zeros_like(mu)
+    return Move(
+        point=new_point,
+        taken=taken,
+        failed=collapsed,
+        consistent=~taken | (theta_gain >= 1e-3 * base.theta),
+        tentative=no,
+        escaped=no,
+        length=composite.length * taken,
+        mu=mu,
+        shift=zero,
+        memory=merit._replace(radius=radius, after_trust_region=wanted, rejected=~taken & ~collapsed),
+        report=StepReport(kind, composite.length * taken, dual_length * taken, shift=zero),
+    )
+
+
+def _multipliers(
+    iterate: Iterate, projector: System, composite: Composite, gradient: Array, mu: Array
+) -> tuple[Array, Array]:
+    """The new y, and dz.
+
+    They are the least-squares multipliers, in the slack-scaled norm, of the gradient predicted at the new point.
+    A step to the model's own minimum has Newton's, which converge faster.
+    """
+    model, point, tangent = iterate.model, iterate.point, composite.tangent
+    step = composite.step
+    predicted = gradient + barrier_hessian_times(iterate, step) - iterate.barrier_curvature * step
+    misfit, dy = projector.solve(predicted - rows_gradient(model, iterate.local, point.y), jnp.zeros_like(point.y))
+    z = (mu + signed(misfit) / point.gap) / point.gap
+    z = jnp.where(z > 0, z, jnp.minimum(mu / point.gap, point.z))
+    fitted = point.y - dy, jnp.where(model.box.paired, jnp.maximum(z, 0.02 * point.z) - point.z, 0)
+    newton = (point.y + composite.length * tangent.dy, multiplier_step(point, model.box.paired, tangent.step, mu))
+    return lanes.select(tangent.inside, newton, fitted)
+
+
+def _composite(
+    iterate: Iterate,
+    projector: System,
+    metric: Array,
+    gradient: Array,
+    radius: Array,
+    tau: Array,
+    weight: Array,
+    wanted: Array,
+) -> Composite:
+    model, point = iterate.model, iterate.point
+    # A variable that the rows hold on its bound can near it only as fast as this share allows.
+    share = 1 - (1 - NORMAL_SHARE) * jnp.minimum(10 * iterate.local.theta, 1)
+    normal = normal_step(iterate, projector, metric, NORMAL_SHARE * radius, jnp.minimum(share, tau) * tau)
+    # Once the gaps that the rows hold shut are this small, closing them is left to the dual regularisation.
+    root = jnp.sqrt(weight)
+    shut = (iterate.local.theta < 10 * root) & (model.box.longest_step(point.gap, normal, 0.3) < 1)
+    normal = jnp.where(shut, 0, normal)
+    # The barrier terms are what spreads the spectrum as μ falls, so the preconditioner holds them exactly.
+    free = model.x_box.free
+    size = lanes.total(jnp.where(free, jnp.abs(iterate.curvature.diagonal()), 0)) / lanes.count(free, tau)
+    size = jnp.maximum(size, 1e-4 * iterate.typical_curvature)
+    preconditioner = diagonal_system(iterate, size, iterate.barrier_curvature, weight)
+    gradient += barrier_hessian_times(iterate, normal) - rows_gradient(model, iterate.local, point.y)
+    tolerance = jnp.clip(iterate.optimality.kkt, model.precision.eps**0.33, 1e-2)
+    if model.n <= FEW_VARIABLES:
+        tolerance = jnp.full_like(tolerance, model.precision.eps**0.4)
+    most = jnp.minimum(3 * lanes.count(free, radius) + 5, MAX_CG_ITERATIONS)
+
+    # The dual regularisation δ acts as one more variable w for each row, with E·dv + √δ·w = 0 and a cost of w²/2.
+    count = len(point.v)
+
+    def solve(gradient: Array) -> tuple[Array, Array]:
+        dv, dy = preconditioner.solve(gradient[:count], -root * gradient[count:])
+        return jnp.concatenate([dv, gradient[count:] + root * dy]), dy
+
+    rows = Rows(
+        times=lambda step: preconditioner.row_change(step[:count]) + root * step[count:],
+        transposed_times=lambda y: jnp.concatenate([rows_gradient(model, iterate.local, y), root * y]),
+        solve=solve,
+    )
+    w = jnp.where(shut, -iterate.unwanted_residual / root, 0)
+    start, metric = jnp.concatenate([normal, w]), jnp.concatenate([metric, jnp.zeros_like(w)])
+    gradient = jnp.concatenate([jnp.where(model.box.free, gradient, 0), w])
+    tangent = projected_cg(
+        lambda step: jnp.concatenate([barrier_hessian_times(iterate, step[:count]), step[count:]]),
+        rows, start, gradient, metric, radius, tolerance, most, wanted,
+    )  # fmt: skip
+    tangent = tangent._replace(step=tangent.step[:count])
+    spare = tau * point.gap + signed(normal)
+    return Composite(normal, tangent, model.box.longest_step(spare, tangent.step - normal, 1.0))
+
+
+def _try_with_correction(
+    iterate: Iterate,
+    projector: System,
+    step: Array,
+    mu: Array,
+    tau: Array,
+    passes: Callable[[Trial], Array],
+    wanted: Array,
+) -> Trial:
+    """The trial point; or, if the rows' curvature spoils it, that point moved back towards their linearisation."""
+    box, gap = iterate.model.box, iterate.point.gap
+    expected = iterate.local.residual + projector.row_change(step)
+
+    def attempt(carry: tuple[Array, Array, Array, Trial]) -> tuple[Array, Array, Array, Trial]:
+        count, pending, step, _ = carry
+        trial = evaluate(iterate, step, mu, reset_slacks=True)
+        correction = projector.solve(jnp.zeros_like(step), expected - trial.mismatch).dv
+        pending &= ~passes(trial) & (lanes.norm(correction) < lanes.norm(step)) & (count == 0)
+        corrected = (step + correction) * box.longest_step(gap, step + correction, tau)
+        return count + 1, pending, jnp.where(pending, corrected, step), trial
+
+    first = (jnp.int32(0), wanted, step, no_trial(iterate.point))
+    return lax.while_loop(lambda carry: lanes.any_lane(carry[1]), attempt, first)[3]

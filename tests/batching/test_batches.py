@@ -1,0 +1,148 @@
+"""Batches give each member the answer that it gets alone, in input order."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from benchmarks.families import arm
+from jaxipm import Status
+from jaxipm.arrays import lanes
+from tests.support import HS71, HS71_START, close, hs71_args, near
+
+SIZE = 150
+
+
+def batch(args, **options):
+    return jaxipm.solve_batch(HS71, HS71_START, args, in_axes=(None, 0), **options)
+
+
+def alone(problem, x0, args):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(jaxipm.solve(problem, x0, p) for p in args))
+
+
+def outcome(solution):
+    return solution.x, solution.objective, solution.multipliers, solution.status, solution.iterations
+
+
+@pytest.fixture(scope="module")
+def singles():
+    return alone(HS71, HS71_START, hs71_args(SIZE))
+
+
+def test_refilled_lanes_equal_single_solves(singles):
+    assert singles.success.all()
+    close(outcome(batch(hs71_args(SIZE))), outcome(singles), 1e-8)
+
+
+def test_failing_neighbours_change_nothing():
+    args, bad = hs71_args(SIZE), np.arange(SIZE) % 3 == 0
+    clean = batch(args)
+    args[bad] = np.resize([[np.nan, 25], [1, 25], [40, np.inf]], (bad.sum(), 2))
+    mixed = batch(args)
+    close(*(jax.tree.map(lambda leaf: leaf[~bad], outcome(s)) for s in (mixed, clean)), 1e-12)
+    assert set(mixed.status[bad].tolist()) == {Status.NON_FINITE, Status.INFEASIBLE}
+    assert "100 of 150 succeeded" in mixed.message and "17 INFEASIBLE, first member 3" in mixed.message
+    assert all(word in repr(mixed) for word in ("batch of 150", "INFEASIBLE", "median"))
+    assert "NON_FINITE" in mixed._repr_html_()
+
+
+def test_stragglers_and_inertia_retries_on_a_larger_problem():
+    problem = jaxipm.Problem(
+        lambda x, p: jnp.sum(jnp.cos(3 * x + p) + 0.1 * x**2),
+        lambda x, p: jnp.sum(x**2) - 20 * p[0],
+        bounds=(-3, 3),
+    )
+    args = np.random.default_rng(0).uniform(-0.2, 1, (70, 12))
+    together, singles = (
+        jaxipm.solve_batch(problem, np.ones(12), args, in_axes=(None, 0)),
+        alone(problem, np.ones(12), args),
+    )
+    np.testing.assert_array_equal(together.status, np.where(args[:, 0] > 0, Status.SOLVED, Status.INFEASIBLE))
+    near(together.x[singles.success], singles.x[singles.success])
+
+
+@pytest.mark.parametrize("size", [0, 1])
+def test_smallest_batches(size, singles):
+    solutions = batch(hs71_args(size))
+    close(outcome(solutions), jax.tree.map(lambda leaf: leaf[:size], outcome(singles)), 1e-8)
+    assert solutions.x.shape == (size, 4) and f"batch of {size}" in repr(solutions)
+
+
+def test_nested_vmap_reaches_the_scheduler(singles):
+    solve = jax.vmap(jax.vmap(lambda p: jaxipm.solve(HS71, HS71_START, p)))
+    lowered = jax.jit(solve).lower(hs71_args(SIZE).reshape(3, 50, 2))
+    assert "x128xf64>" in lowered.as_text()
+    near(lowered.compile()(hs71_args(SIZE).reshape(3, 50, 2)).x.reshape(SIZE, 4), singles.x, 1e-8)
+
+
+def test_in_axes_and_bounds_that_differ_across_members():
+    problem = jaxipm.Problem(lambda x, d: jnp.sum((x - d["target"] - d["shift"]) ** 2), bounds=lambda d: d["box"])
+    target = np.arange(8.0).reshape(2, 4)
+    box = np.array([-np.inf, 3, 2, 9]), np.array([np.inf, np.inf, 2, 8])
+
+    def solve(shift):
+        data, axes = dict(target=target, shift=shift, box=box), dict(target=-1, shift=None, box=0)
+        return jaxipm.solve_batch(problem, np.zeros((4, 2)), data, in_axes=(0, axes), history=3)
+
+    shifts = np.array([0.25, -9.0])
+    solutions = jax.vmap(solve)(shifts)
+    near(solutions.x[:, :3], np.clip(target.T + shifts[:, None, None], *(side[:, None] for side in box))[:, :3])
+    assert (solutions.status[:, 3] == Status.INVALID_BOUNDS).all()
+    assert solutions.history.x.shape == (2, 4, 3, 2)
+
+
+def test_history_and_log_follow_members_through_lanes(capsys):
+    solutions = jax.block_until_ready(batch(hs71_args(SIZE), history=15, verbose=True))
+    jax.effects_barrier()
+    near(solutions.history.x[np.arange(SIZE), solutions.iterations], solutions.x, 0)
+    np.testing.assert_array_equal((solutions.history.kind >= 0).sum(1), solutions.iterations + 1)
+    members = [int(line.split()[0]) for line in capsys.readouterr().out.splitlines() if "member" not in line]
+    np.testing.assert_array_equal(np.bincount(members), solutions.iterations + 1)
+
+
+def test_the_accelerator_schedule_gives_the_same_answers(monkeypatch):
+    args = arm.parameters(100)
+    usual = jaxipm.solve_batch(arm.problem(), arm.x0, args, in_axes=(None, 0))
+    monkeypatch.setattr(lanes, "on_cpu", lambda: False)
+    monkeypatch.setattr("jaxipm.batching.capacity.ACCELERATOR_LANES", 16)
+    other = jaxipm.solve_batch(arm.problem(), arm.x0, args, in_axes=(None, 0))
+    assert 85 <= usual.success.sum() < 100
+    np.testing.assert_array_equal(other.status, usual.status)
+    near(other.x[usual.success], usual.x[usual.success])
+
+
+def test_progress_bar(capsys):
+    for _ in range(2):
+        assert batch(hs71_args(SIZE), progress=True).success.all()
+        jax.effects_barrier()
+        assert f"{SIZE}/{SIZE}" in capsys.readouterr().err
+
+
+def test_working_memory_does_not_grow_with_the_batch():
+    def scratch(size):
+        program = jax.jit(lambda p: jaxipm.solve_batch(arm.problem(), arm.x0, p, in_axes=(None, 0)))
+        return program.lower(jax.ShapeDtypeStruct((size, 2), float)).compile().memory_analysis()
+
+    memory = scratch(1_000_000)
+    assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
+
+
+@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+def test_lowers_for_accelerators_without_a_host_callback(platform, monkeypatch):
+    monkeypatch.setattr(lanes, "on_cpu", lambda: False)
+    problem, x0 = arm.problem(), arm.x0.astype(np.float32)
+
+    def loss(args):
+        return jaxipm.solve_batch(problem, x0, args, in_axes=(None, 0)).objective.sum()
+
+    with jax.enable_x64(False):
+        shape = jax.ShapeDtypeStruct((20_000, 2), np.float32)
+        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(shape)
+    assert exported.platforms == (platform,)
+    module = exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
+    assert "HIGHEST" in module and "DEFAULT, DEFAULT" not in module

@@ -1,0 +1,29 @@
+"""Several devices and several hosts. Each needs processes of its own."""
+
+import concurrent.futures
+import re
+import socket
+
+from tests.support import run_python
+
+
+def test_two_devices():
+    assert "[100%]" in run_python("-m", "pytest", "-n0", "-q", "tests/batching/two_devices.py", JAX_NUM_CPU_DEVICES="2")
+
+
+def test_two_hosts_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        outputs = list(pool.map(lambda host: run_python("examples/several_hosts.py", address, 2, host), range(2)))
+    for host, output in enumerate(outputs):
+        assert float(re.search(rf"host {host}: 200 of 200 solved, largest error (\S+)", output)[1]) < 1e-4
+
+
+def test_the_persistent_cache_serves_a_second_process(tmp_path):
+    settings = dict(JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
+    assert "4,096 succeeded" in run_python("examples/batch.py", **settings)
+    stored = sorted(tmp_path.glob("*solve*"))
+    assert "4,096 succeeded" in run_python("examples/batch.py", **settings)
+    assert stored and sorted(tmp_path.glob("*solve*")) == stored

@@ -1,0 +1,51 @@
+"""One problem's iteration, a step at a time. Use it under jit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm.api.packing import Inputs, pack
+from jaxipm.api.tracing import flatten_problem
+from jaxipm.ipm import iteration
+from jaxipm.ipm.plan import Plan
+from jaxipm.model.scaled import Model
+from jaxipm.options import Options
+
+
+class Stepper:
+    def __init__(self, problem, x0, *args, **options):
+        settings, numbers = Options(**options).split()
+        inputs = Inputs(jnp.asarray(x0), jax.tree.map(jnp.asarray, args), None)
+        flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
+        shared = jax.tree.map(lambda _: False, inputs)
+        job, batched = pack(flat, parameters, inputs, shared, numbers, jnp.zeros((1,), np.int32))
+        self.job = jax.tree.map(lambda leaf: leaf[..., None], job)._replace(
+            member=job.member, parameters=job.parameters
+        )
+        self.plan, self.batched = Plan.of(flat, settings), batched.parameters
+
+    def init(self):
+        return iteration.init(self.plan, self.job, self.batched)
+
+    def step(self, state):
+        return iteration.step(self.plan, self.job, self.batched, state, jnp.ones(1, bool))
+
+    def iterate(self, state):
+        return iteration.look_around(
+            self.plan, Model(self.plan.flat, self.job, self.batched, state.scales, state.box), state
+        )[0]
+
+
+def iterate_after(steps, problem, x0, *args, **options):
+    """The local model after some iterations, or at the start for None."""
+    stepper = Stepper(problem, x0, *args, **options)
+    state = stepper.init()
+    if steps is not None:
+        state = jax.lax.fori_loop(0, steps, lambda _, state: stepper.step(state), state)
+    return stepper.iterate(state)
+
+
+def start_and_step(problem, x0, **options):
+    """The first state, and a compiled step."""
+    stepper = Stepper(problem, np.asarray(x0, float), **options)
+    return jax.jit(stepper.init)(), jax.jit(stepper.step)

@@ -1,0 +1,124 @@
+"""Each test here fails if the safeguard that it names is switched off."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jaxipm.steps import filter as filter_method
+
+import jaxipm
+from jaxipm.ipm.steps import watchdog
+from jaxipm.status import StepKind
+from tests.ipm.stepping import start_and_step
+from tests.support import Shelf, near
+
+ONE = np.ones(1, bool)
+
+
+def test_the_filter_records_a_step_for_feasibility_and_refuses_what_it_dominates():
+    # From (0, 0), where f = 0 and θ = 2, the full step leads to (1, 1), where f = 2 and θ = 0.
+    state, step = start_and_step(jaxipm.Problem(lambda x: x @ x, lambda x: x.sum() - 2), [0, 0])
+    after = step(state)
+    near(after.point.v[:, 0], [1, 1])
+    entries = after.method[0]
+    near([entries.theta.min(), entries.phi.min()], [2, 0], 1e-4)
+
+    blocked = state.method[0].extended(ONE, np.array([-1.0]), np.array([0.9]))
+    near(step(state._replace(method=(blocked, state.method[1]))).point.v[:, 0], [0.5, 0.5])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_full_filter_forgets_nothing(seed):
+    rng, empty = np.random.default_rng(seed), np.full((filter_method.CAPACITY, 1), np.inf)
+    theta = rng.uniform(0, 1, 40)
+    points = np.column_stack([theta, -theta + rng.uniform(0, 0.1, 40)])
+    entries, extend = filter_method.Filter(empty, empty, np.ones(1)), jax.jit(filter_method.Filter.extended)
+    for count, point in enumerate(points, 1):
+        entries = extend(entries, ONE, point[:1], point[1:])
+        assert not entries.admits(*(points[:count].T + 1e-9)).any()
+        assert entries.admits(points[:count, :1].min(0) - 1e-9, np.array([9.0]))
+        assert entries.admits(np.array([9.0]), points[:count, 1:].min(0) - 1e-9)
+
+
+def kinds(solution):
+    return [StepKind(int(kind)) for kind in solution.history.kind[1:] if kind >= 0]
+
+
+@pytest.mark.parametrize("method", ["filter", "hybrid"])
+def test_second_order_correction_avoids_the_maratos_effect(method):
+    # The full step raises θ, and f too unless the second argument makes the objective linear.
+    problem = jaxipm.Problem(lambda x, bend: bend * (x @ x - 1) - x[0], eq=lambda x, bend: 30 * (x @ x - 1))
+    bend = {"filter": 2.0, "hybrid": 0.0}[method]
+    solution = jaxipm.solve(problem, [np.cos(0.1), np.sin(0.1)], bend, history=12, method=method)
+    near(solution.x, [1, 0])
+    assert kinds(solution)[0] == StepKind.CORRECTED and (solution.history.primal_step[1:3] == 1).all()
+
+
+def test_the_watchdog_tries_full_steps_after_many_short_ones_and_goes_back_if_they_fail():
+    # Far out, Newton's step overshoots wildly, and no line search would let the objective rise.
+    problem = jaxipm.Problem(lambda x: jnp.sqrt(1 + x**2))
+    solutions = jax.device_get(jaxipm.solve_batch(problem, np.geomspace(1e3, 1e5, 16), history=80))
+    near(solutions.x, 0)
+    history = solutions.history
+    member, k = np.argwhere(np.diff(history.objective) > 1)[0]
+    assert (history.primal_step[member, k - watchdog.TRIGGER + 1 : k + 1] < 1).all()
+    assert history.x[member, k] in history.x[member, k + 2 : k + 1 + watchdog.TRIALS]
+
+
+def test_the_watchdog_does_not_go_back_out_of_feasible_mode():
+    """Newton's method on arctan diverges from 3, so a watch that begins there comes to nothing."""
+    problem = jaxipm.Problem(lambda x: x[0] ** 2, lambda x: jnp.arctan(x[0]), lambda x: x[1], bounds=(-1e3, 1e3))
+    state, step = start_and_step(problem, [3, -0.001], barrier="monotone", feasible=True)
+    entries, dog = state.method
+    states = [state._replace(method=(entries, dog._replace(shortened=dog.shortened + watchdog.TRIGGER)))]
+    for _ in range(watchdog.TRIALS + 2):
+        states.append(step(states[-1]))
+    assert [bool(state.keeping[0]) for state in states[:2]] == [False, True]
+    assert all(state.point.v[1, 0] > 0 for state in states[1:])
+
+
+@pytest.mark.parametrize("method", ["filter", "hybrid", "trust-region"])
+def test_a_slack_is_reset_to_a_row_that_has_more_room(method):
+    # The row is convex, so it ends above its linearisation, which is where the step puts the slack.
+    problem = jaxipm.Problem(lambda x: (x[0] - 5) ** 2, ineq=lambda x: x[0] ** 2 - 1)
+    state, step = start_and_step(problem, [2], method=method)
+    x, slack = step(state).point.v[:, 0]
+    assert x > 2.1
+    near(slack, x**2 - 1, 1e-12)
+
+
+def test_free_mode_gives_way_to_monotone_mode_until_the_error_falls_again():
+    state, step = start_and_step(jaxipm.Problem(lambda x: jnp.sum((x + 1) ** 4), bounds=(0, None)), [1, 2])
+    state = step(state)
+    assert state.barrier.free
+    # As if earlier iterates had been far better.
+    state = state._replace(barrier=state.barrier._replace(references=jnp.full_like(state.barrier.references, 1e-6)))
+    mean, modes, mus = np.mean(state.point.gap[0] * state.point.z[0]), [], []
+    for _ in range(12):
+        state = step(state)
+        modes.append(bool(state.barrier.free[0]))
+        mus.append(float(state.barrier.mu[0]))
+    back = modes.index(True)
+    near(mus[0], 0.8 * mean)
+    assert back >= 2 and np.all(np.diff(mus[:back]) <= 0)
+
+
+FIRST_STEPS = Shelf(
+    2, 2, 1,
+    convex=dict(objective=lambda x: jnp.cosh(x[0]), x0=[0.5]),
+    wrong_inertia=dict(objective=lambda x: jnp.cos(x[0]), x0=[1.0]),
+    short_step=dict(objective=lambda x: 0.0, eq=lambda x: x[0] + 2e3, bounds=(0, np.inf), x0=[0.01]),
+    failed_search=dict(objective=lambda x: jnp.sqrt(1 + x[0] ** 2), x0=[10.0]),
+    inconsistent=dict(objective=lambda x: x @ x, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0]),
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("name", FIRST_STEPS.cases)
+def test_the_hybrid_falls_back_on_a_trust_region_step(name):
+    solution, _ = FIRST_STEPS.solve(name, method="hybrid", history=3, max_iter=2)
+    assert kinds(solution)[0] == (StepKind.DIRECT if name == "convex" else StepKind.TRUST_REGION)
+
+
+def test_after_a_trust_region_step_the_hybrid_backtracks_straight_to_the_radius():
+    solution, _ = FIRST_STEPS.solve("failed_search", method="hybrid", history=3, max_iter=2)
+    assert kinds(solution)[1] == StepKind.DIRECT and solution.history.primal_step[2] < 1 / 8

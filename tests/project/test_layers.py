@@ -1,0 +1,58 @@
+"""Imports point one way, and storage and state stay where they belong."""
+
+import ast
+import graphlib
+import re
+
+from tests.support import ROOT
+
+PACKAGE = ROOT / "jaxipm"
+LAYERS = [
+    "arrays status options",
+    "linalg",
+    "model",
+    "kkt",
+    "ipm.iterate",
+    "ipm.barrier ipm.hessian ipm.start",
+    "ipm.steps",
+    "ipm.termination",
+    "ipm.recovery",
+    "ipm",
+    "sensitivity report",
+    "batching problem solution",
+    "api",
+    "compat plot",
+]
+"""From the bottom up. Neighbours in one layer do not import each other."""
+
+
+def imports():
+    graph = {}
+    for path in PACKAGE.rglob("[!_]*.py"):
+        names = graph[".".join(path.relative_to(PACKAGE).with_suffix("").parts)] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxipm"):
+                names |= {f"{node.module}.{alias.name}"[7:] for alias in node.names} | {node.module[7:]}
+    return {module: names & graph.keys() for module, names in graph.items()}
+
+
+def place(module):
+    """The layer, and the part of it, that a module is in."""
+    parts = ((i, name) for i, names in enumerate(LAYERS) for name in names.split())
+    return next((i, name) for i, name in parts if f"{module}.".startswith(f"{name}."))
+
+
+def test_every_import_points_down():
+    edges = [(place(a), place(b), a, b) for a, names in imports().items() for b in names]
+    assert [(a, b) for here, there, a, b in edges if there != here and there[0] >= here[0]] == []
+
+
+def test_no_cycle():
+    assert len(list(graphlib.TopologicalSorter(imports()).static_order())) == len(imports())
+
+
+def test_nothing_above_kkt_touches_a_matrix_as_an_array():
+    storage = re.compile(r"\.(lanes_first|lanes_last|stored|entries)\b(?!\.)|\b(DenseMatrix|SparseMatrix|cholesky)\b")
+    above = [module for module in imports() if place(module) > place("kkt.system")]
+    texts = {module: (PACKAGE / f"{module.replace('.', '/')}.py").read_text() for module in above}
+    assert [module for module, text in texts.items() if storage.search(text.replace("self.entries", ""))] == []
