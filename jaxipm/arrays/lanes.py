@@ -97,16 +97,28 @@ def put(array: Array, one: Array, lane: Array, axis: int = -1) -> Array:
     return lax.dynamic_update_slice_in_dim(array, one, lane, axis % array.ndim, allow_negative_indices=False)
 
 
-def next_lane(mask: Array, last: Array | None = None) -> Array:
-    """The highest lane of `mask` below `last`, or -1."""
-    positions = jnp.arange(len(mask), dtype=jnp.int32)
-    return _reduce(jnp.where(mask if last is None else mask & (positions < last), positions, -1), -1, lax.max, 0)
+def as_bits(mask: Array) -> Array:
+    """32 lanes to a word, so that a loop over a few of them need not search all."""
+    bits = jnp.pad(mask, (0, -len(mask) % 32)).reshape(-1, 32).astype(jnp.uint32) << jnp.arange(32, dtype=jnp.uint32)
+    return lax.reduce(bits, jnp.uint32(0), lax.bitwise_or, (1,))
+
+
+def next_lane(bits: Array, last: Array | None = None) -> Array:
+    """The highest lane of `bits` below `last`, or -1."""
+    highest = jnp.int32(-1)
+    for index, word in enumerate(jnp.unstack(bits)):
+        if last is not None:
+            below = jnp.clip(last - 32 * index, 0, 32).astype(jnp.uint32)
+            word &= (jnp.uint32(1) << below) - 1  # XLA shifts by 32 to zero.
+        highest = jnp.where(word == 0, highest, 32 * index + 31 - lax.clz(word).astype(jnp.int32))
+    return highest
 
 
 def for_each(mask: Array, body: Callable[[Array, T], T], start: T) -> T:
     """`body(lane, carry)` for each lane of `mask`."""
+    bits = as_bits(mask)
     return lax.while_loop(
-        lambda carry: carry[0] >= 0, lambda carry: (next_lane(mask, carry[0]), body(*carry)), (next_lane(mask), start)
+        lambda carry: carry[0] >= 0, lambda carry: (next_lane(bits, carry[0]), body(*carry)), (next_lane(bits), start)
     )[1]
 
 

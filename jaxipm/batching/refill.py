@@ -87,7 +87,7 @@ def _ended(running: _Lanes, labels: Array) -> Array:
 
 
 def _load_each(running: _Lanes, pool: Packed[State], first: Array, end: Array) -> _Lanes:
-    waiting = running.members == EMPTY
+    waiting = lanes.as_bits(running.members == EMPTY)
 
     def load(carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
         (state, members, loaded), lane = carry

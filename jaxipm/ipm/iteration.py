@@ -74,8 +74,8 @@ def _move_on(plan: Plan, iterate: Iterate, state: State, verdict: Verdict, move:
     dual_regularisation = proximal.next_weight(iterate, state.dual_regularisation, point, move.failed)
 
     wanted = choice.choose(iterate, state.recovery, verdict, state.result, move)
-    elsewhere, recourse, lost = relocation.relocate(iterate, state.recovery, state.result, wanted)
-    point = lanes.select(recourse.taken, elsewhere, point)
+    found, recourse = relocation.relocate(iterate, state.recovery, state.result, wanted)
+    point = lanes.select(recourse.taken, found.point, point)
     orders = Orders(advised=verdict.stagnant, required=recourse.restore, afresh=recourse.afresh)
     restoration, point, mu = switch_mode(iterate, state.restoration, move, verdict.idle, point, orders)
 
@@ -83,7 +83,7 @@ def _move_on(plan: Plan, iterate: Iterate, state: State, verdict: Verdict, move:
     correction = inertia.remember(
         state.inertia_correction, move.shift, move.taken, move.failed, iterate.typical_curvature
     )
-    monitor, result = conclude(iterate, state.monitor, state.result, verdict, move, recourse, mode_changed, lost)
+    monitor, result = conclude(iterate, state.monitor, state.result, verdict, move, recourse, mode_changed, found.lost)
     return state._replace(
         point=point,
         keeping=keeping,
@@ -91,7 +91,7 @@ def _move_on(plan: Plan, iterate: Iterate, state: State, verdict: Verdict, move:
             jnp.where(from_scratch, FIRST_MU, mu), restoration.active, forget=from_scratch, lock=recourse.restart
         ),
         restoration=restoration,
-        recovery=choice.remember(iterate, state.recovery, verdict, recourse, point),
+        recovery=choice.remember(iterate, state.recovery, verdict, recourse, point, found.at_edge),
         inertia_correction=correction,
         dual_regularisation=jnp.where(recourse.afresh, proximal.first_weight(model), dual_regularisation),
         method=move.memory,

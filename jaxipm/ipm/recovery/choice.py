@@ -1,7 +1,7 @@
 """Which lanes go on from another point, and in which way.
 
 retreat   a derivative is not finite          go back towards the last point, or at a start move a little
-restore   the violation has a local minimum   restore from the first point, or from the edge of a plateau
+restore   the violation has a local minimum   restore from the first point, a plateau's edge, or other starts
 restart   progress has stopped                monotone mode from the best point, and then from the first
 doubt     the multipliers diverge             start again a little downhill, and see whether the run comes back
 leap      the run wanders on                  try a long step onward along the line from the first point
@@ -26,6 +26,8 @@ MAX_RESTARTS = 2
 """One from each of the two points."""
 MAX_PLATEAUS, MAX_DOUBTS = 3, 4
 """Each of these must have gained something, so the limits only keep a hopeless member from holding its lane."""
+ROOT_ATTEMPTS = 4
+"""With no objective a root is all that is wanted and any will do, so more starts are worth trying."""
 LEAP_PERIOD = 25
 """Twice in a review period. It leaves time to regain the floor of a valley."""
 CEILING_SHARE = 0.1
@@ -39,10 +41,12 @@ class Recovery(NamedTuple):
     last_is_sound: Array
     retreats: Array
     restorations: Array
+    plateaus: Array
+    """Restorations that began at the edge of a plateau. They do not count as attempts."""
     restarts: Array
     doubts: Array
     trap: Array
-    """The violation at which the last attempt ended; zero during the first."""
+    """The least violation at which an attempt ended; zero during the first."""
     ceiling: Array
     doubted_objective: Array
 
@@ -55,6 +59,7 @@ class Recovery(NamedTuple):
             last_is_sound=lanes.flags(x, False),
             retreats=none,
             restorations=none,
+            plateaus=none,
             restarts=none,
             doubts=none,
             trap=jnp.zeros_like(never),
@@ -68,7 +73,8 @@ def choose(iterate: Iterate, memory: Recovery, verdict: Verdict, result: Result,
     model, point, status = iterate.model, iterate.point, verdict.status
     ending = (result.status == RUNNING) & ~move.taken
     can_go_on = ending & (result.iterations < model.job.max_iter)
-    restore = can_go_on & (status == Status.INFEASIBLE) & (memory.restorations <= MAX_PLATEAUS)
+    attempts = jnp.where(lanes.norm_inf(iterate.local.gradient) == 0, ROOT_ATTEMPTS, 1) + memory.plateaus
+    restore = can_go_on & (status == Status.INFEASIBLE) & (memory.restorations < attempts)
     if iterate.mode.keeping is not None:
         restore &= ~iterate.mode.keeping
     # A run that has come back to the point that it doubted has found no descent there.
@@ -87,7 +93,9 @@ def choose(iterate: Iterate, memory: Recovery, verdict: Verdict, result: Result,
     return Recourse(*lanes.once(jnp.stack(masks)))
 
 
-def remember(iterate: Iterate, before: Recovery, verdict: Verdict, recourse: Recourse, after: Point) -> Recovery:
+def remember(
+    iterate: Iterate, before: Recovery, verdict: Verdict, recourse: Recourse, after: Point, at_edge: Array
+) -> Recovery:
     violation, sound = iterate.optimality.violation, verdict.sound
     trapped = recourse.restart & verdict.seen_feasible & (violation > iterate.acceptable_tol)
     return before._replace(
@@ -95,9 +103,10 @@ def remember(iterate: Iterate, before: Recovery, verdict: Verdict, recourse: Rec
         last_is_sound=(before.last_is_sound | sound) & ~recourse.afresh,
         retreats=jnp.where(recourse.retreat, before.retreats + 1, 0),
         restorations=before.restorations + recourse.restore,
+        plateaus=jnp.minimum(before.plateaus + at_edge, MAX_PLATEAUS),
         restarts=before.restarts + recourse.restart,
         doubts=before.doubts + recourse.doubt,
-        trap=jnp.where(recourse.restore, violation, before.trap),
+        trap=jnp.where(recourse.restore & ((before.trap == 0) | (violation < before.trap)), violation, before.trap),
         ceiling=jnp.where(trapped, CEILING_SHARE * iterate.local.theta, before.ceiling),
         doubted_objective=jnp.where(recourse.doubt, iterate.point.objective, before.doubted_objective),
     )

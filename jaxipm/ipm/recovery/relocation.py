@@ -1,8 +1,10 @@
 """The points that a run goes on from."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.bundle import Bundle
@@ -24,40 +26,46 @@ DOUBT_DISTANCE = 3e-2
 """Relative to x: beyond the push off the bounds, which would otherwise decide on which side the run lands."""
 
 
-def relocate(iterate: Iterate, memory: Recovery, result: Result, wanted: Recourse) -> tuple[Point, Recourse, Array]:
-    """The point to go on from, the lanes that have one, and those that are lost on a featureless plateau."""
-    no = lanes.flags(iterate.point.v, False)
-    shaped = Bundle.of((iterate.point, no, no, no), iterate.model.flat.dtype)
-    point, restore, leap, lost = lanes.when_any(
-        wanted.taken,
-        lambda: Bundle.of(_relocate(iterate, memory, result, wanted), iterate.model.flat.dtype),
-        jax.tree.map(jnp.zeros_like, shaped),
+class Relocation(NamedTuple):
+    point: Point
+    restore: Array
+    leap: Array
+    """Those of the lanes that wanted these two, in which they can be had."""
+    at_edge: Array
+    lost: Array
+    """Lanes that have found the edge of their plateau, and those on a featureless one."""
+
+
+def relocate(iterate: Iterate, memory: Recovery, result: Result, wanted: Recourse) -> tuple[Relocation, Recourse]:
+    no, dtype = lanes.flags(iterate.x, False), iterate.model.flat.dtype
+    blank = jax.tree.map(
+        jnp.zeros_like, Bundle.of(Relocation(iterate.point, restore=no, leap=no, at_edge=no, lost=no), dtype)
+    )
+    # The other lanes get no flag from it, so nothing needs selecting.
+    found = lax.cond(
+        lanes.any_lane(wanted.taken),
+        lambda: Bundle.of(_relocate(iterate, memory, result, wanted), dtype),
+        lambda: blank,
     ).open()
-    return point, wanted._replace(restore=restore, leap=leap), lost
+    return found, wanted._replace(restore=found.restore, leap=found.leap)
 
 
-def _relocate(
-    iterate: Iterate, memory: Recovery, result: Result, wanted: Recourse
-) -> tuple[Point, Array, Array, Array]:
+def _relocate(iterate: Iterate, memory: Recovery, result: Result, wanted: Recourse) -> Relocation:
     model, point, keeping = iterate.model, iterate.point, iterate.mode.keeping
-    x, n = point.v[: model.n], model.n
+    x, n, no = iterate.x, model.n, lanes.flags(iterate.x, False)
 
-    restore, lost, target = wanted.restore, lanes.flags(x, False), memory.first_x
+    edge = plateau.Edge(x, found=no, featureless=no)
     if model.flat.row_count:
         flat = plateau.flat_rows(iterate)
-        edge = plateau.find_edge(iterate, flat, memory.first_x, restore & jnp.any(flat, 0))
-        lost = edge.featureless & can_saturate(model.flat) & jnp.any(model.x_box.free, 0)
-        restore &= edge.found | (memory.restorations == 0)
-        target = jnp.where(edge.found, edge.x, target)
-    target = jnp.where(
-        wanted.restart, _restart_x(iterate, memory, result), jnp.where(wanted.doubt, _downhill(iterate), target)
-    )
-    pushed = setup.push_inside(model, target, setup.BOUND_PUSH)
-    target = jnp.where(
-        wanted.restart | wanted.doubt, pushed, jnp.where(wanted.retreat, _retreat_x(iterate, memory), target)
-    )
-    target = jnp.where(wanted.leap, _further(iterate, memory.first_x, result.iterations), target)
-    target = jnp.where(wanted.taken, target, x)
+        on_plateau = wanted.restore & jnp.any(flat, 0)
+        edge = lanes.when_any(on_plateau, lambda: plateau.find_edge(iterate, flat, memory.first_x, on_plateau), edge)
+    lost = edge.featureless & can_saturate(model.flat) & jnp.any(model.x_box.free, 0)
+
+    starts = _restart_x(iterate, memory, result), _downhill(iterate), _other_start(iterate, memory)
+    start = jnp.where(wanted.restart, starts[0], jnp.where(wanted.doubt, *starts[1:]))
+    target = jnp.where(edge.found, edge.x, setup.push_inside(model, start, setup.BOUND_PUSH))
+    nearby = jnp.where(wanted.leap, _further(iterate, memory.first_x, result.iterations), _retreat_x(iterate, memory))
+    target = jnp.where(wanted.afresh, target, jnp.where(wanted.taken, nearby, x))
 
     rows = model.rows(target)
     kept = None if keeping is None else slacks.kept_rows(model) & keeping
@@ -68,13 +76,14 @@ def _relocate(
 
     v = jnp.concatenate([target, point.v[n:]])
     gap = jnp.where(v == point.v, point.gap, model.box.gaps(v))
-    nearby = point._replace(v=v, gap=jnp.where(gap > 0, gap, point.gap), objective=objective, rows=rows)
-    new = lanes.select(wanted.retreat | wanted.leap, nearby, cold.fresh_point(model, target, objective, rows))
+    shifted = point._replace(v=v, gap=jnp.where(gap > 0, gap, point.gap), objective=objective, rows=rows)
+    new = lanes.select(wanted.retreat | wanted.leap, shifted, cold.fresh_point(model, target, objective, rows))
     if kept is not None:
         v, gap = slacks.reset(model, new.v, new.gap, rows, kept, if_better=False)
         new = new._replace(v=v, gap=gap)
     no_worse = lanes.norm(model.residual(new.v, rows)) <= jnp.maximum(iterate.local.theta, model.job.tol)
-    return new, restore, wanted.leap & (objective < point.objective) & no_worse, lost
+    leap = wanted.leap & (objective < point.objective) & no_worse
+    return Relocation(new, restore=wanted.restore & ~lost, leap=leap, at_edge=edge.found, lost=lost)
 
 
 def _further(iterate: Iterate, first_x: Array, iterations: Array) -> Array:
@@ -94,6 +103,13 @@ def _retreat_x(iterate: Iterate, memory: Recovery) -> Array:
     length = (NUDGE * jnp.where(count % 2 == 0, 1, -1) * jnp.where(count < 4, 1, 100)).astype(x.dtype)
     nudged = model.x_box.push_inside(memory.last_x + length * pattern * jnp.maximum(jnp.abs(x), 1), NUDGE)
     return jnp.where(memory.last_is_sound, back, nudged)
+
+
+def _other_start(iterate: Iterate, memory: Recovery) -> Array:
+    """The first point; then a tenth of it, ten times it (as Moré, Garbow and Hillstrom vary starts), and one aside."""
+    first, count = memory.first_x, memory.restorations - memory.plateaus
+    aside = first + 2 * lanes.probe(first) * jnp.maximum(jnp.abs(first), 1)
+    return jnp.select([count == 0, count == 1, count == 2], [first, first / 10, 10 * first], aside)
 
 
 def _restart_x(iterate: Iterate, memory: Recovery, result: Result) -> Array:

@@ -83,7 +83,7 @@ def judge(iterate: Iterate, monitor: Monitor, result: Result, trap: Array) -> tu
     broken = (fault != Fault.NONE) & ~(solved & (fault == Fault.HESSIAN))
     has_values = (fault == Fault.NONE) | (fault >= Fault.JACOBIAN)
 
-    final = (solved | acceptable | infeasible | unbounded) & ~broken
+    final = (solved | acceptable | (infeasible & ((trap == 0) | (optimality.violation <= trap))) | unbounded) & ~broken
     rank, kept = best.update(iterate, held, result, eligible=running & has_values, final=final)
     given_up = stuck | least_violation
     cases = [
