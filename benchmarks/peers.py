@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from benchmarks import families, timing
+from benchmarks import families, structured, timing
 from benchmarks.families import Algebra, Family
 
 SYMBOLIC = Algebra(casadi.sin, casadi.cos, casadi.sum1, casadi.cumsum, casadi.vertcat)
@@ -35,41 +35,53 @@ def _statement(family: Family, parameter_count: int) -> tuple[dict[str, Any], di
     return problem, dict(x0=family.x0, lbx=family.lower, ubx=family.upper), equality
 
 
-def _unicycle_by_stages() -> tuple[dict[str, Any], dict[str, Any], list[bool]]:
+def by_stages(family: structured.Structured) -> tuple[dict[str, Any], dict[str, Any], list[bool]]:
     """The same problem as states and controls in time order, which is the structure that Fatrop exploits."""
-    p = casadi.SX.sym("p", 3)
-    states = [casadi.SX.sym(f"s{k}", 3) for k in range(families.STEPS + 1)]
-    variables, limits, rows, equality, cost = [], [], [], [], 0
+    steps, state_size, control_size, advance, cost, clearance = family.stages
+
+    def symbols(name: str, size: int) -> np.ndarray:
+        return np.fromiter((casadi.SX.sym(f"{name}_{i}") for i in range(size)), object)[None]
+
+    p, states = symbols("p", state_size), [symbols(f"s{k}", state_size) for k in range(steps + 1)]
+    variables, rows, equality, total = [], [], [], 0
     for k, state in enumerate(states):
-        variables.append(state)
-        limits += [np.inf] * 3
-        if k < families.STEPS:
-            u = casadi.SX.sym(f"u{k}", 2)
-            variables.append(u)
-            limits += [1.5, 2]
-            rate = casadi.vertcat(u[0] * casadi.cos(state[2]), u[0] * casadi.sin(state[2]), u[1])
-            rows.append(states[k + 1] - state - families.DT * rate)
-            equality += [True] * 3
-            cost += 0.1 * casadi.sumsqr(u)
-        rows.append((state[0] - 1) ** 2 + state[1] ** 2 - 0.09 if k else state - p)
-        equality += [False] if k else [True] * 3
-        cost += (state[0] - 2) ** 2 + state[1] ** 2 if k else 0
-    problem = dict(x=casadi.vertcat(*variables), p=p, f=families.DT * cost, g=casadi.vertcat(*rows))
-    return problem, dict(x0=0, lbx=-np.array(limits), ubx=np.array(limits)), equality
+        variables += list(state[0])
+        if k < steps:
+            control = symbols(f"u{k}", control_size)
+            variables += list(control[0])
+            rows += list((states[k + 1] - advance(np, state, control))[0])
+            equality += [True] * state_size
+            # A step's cost is a sum of terms in its control and in the state after it, so it splits between stages.
+            total += cost(control, states[k + 1])[0]
+        rows += list(clearance(state) if k else (state - p)[0])
+        equality += [False] if k else [True] * state_size
+    problem = dict(x=casadi.vertcat(*variables), p=casadi.vertcat(*p[0]), f=total, g=casadi.vertcat(*rows))
+    sides = dict(x0=family.x0, lbx=family.lower, ubx=family.upper)
+    return problem, {name: np.append(side[-state_size:], side) for name, side in sides.items()}, equality
+
+
+def build(
+    peer: str, problem: dict[str, Any], inputs: dict[str, Any], equality: list[bool], staged: bool
+) -> tuple[Any, Any]:
+    """The solver, and its inputs but for the parameters."""
+    settings = dict(SETTINGS[peer], print_time=False, show_eval_warnings=False, calc_lam_p=False)
+    if peer == "fatrop":
+        settings.update(equality=equality, structure_detection="auto" if staged else "none")
+    return casadi.nlpsol("solver", peer, problem, settings), dict(inputs, lbg=0, ubg=np.where(equality, 0, np.inf))
+
+
+def judge(solver: Any, inputs: dict[str, Any], parameters: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Objectives and successes. A mapped solver reports no status for each member, so this is not timed."""
+    answers = [(float(solver(p=p, **inputs)["f"]), solver.stats()["success"]) for p in parameters]
+    return tuple(map(np.array, zip(*answers)))
 
 
 def run(peer: str, family: Family, parameters: np.ndarray, timed: int | None = None) -> Outcome:
     """Solve every member, and time the first `timed`."""
     staged = peer == "fatrop" and family is families.unicycle
-    problem, inputs, equality = _unicycle_by_stages() if staged else _statement(family, parameters.shape[1])
-    settings = dict(SETTINGS[peer], print_time=False, show_eval_warnings=False, calc_lam_p=False)
-    if peer == "fatrop":
-        settings.update(equality=equality, structure_detection="auto" if staged else "none")
-    solver = casadi.nlpsol("solver", peer, problem, settings)
-    inputs.update(lbg=0, ubg=np.where(equality, 0, np.inf))
-    # A mapped solver reports no status for each member, so an untimed round collects them.
-    answers = [(float(solver(p=p, **inputs)["f"]), solver.stats()["success"]) for p in parameters]
-    objective, solved = map(np.array, zip(*answers))
+    statement = by_stages(structured.unicycle(families.STEPS)) if staged else _statement(family, parameters.shape[1])
+    solver, inputs = build(peer, *statement, staged)
+    objective, solved = judge(solver, inputs, parameters)
     sample = parameters[:timed]
     mapped = solver.map(len(sample))
     seconds = min(

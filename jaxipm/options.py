@@ -29,6 +29,7 @@ class Options:
     verbose: bool = False
     history: int = 0
     memory_limit: float = 8 * 2**30
+    linear_solver: str = _choice("auto", "dense", "sparse")
 
     def split(self) -> tuple["Options", dict[str, Any]]:
         """Separate what shapes the compiled program from the numbers that only pass through it.

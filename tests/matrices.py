@@ -1,14 +1,29 @@
 """Every way of storing a Jacobian or a Hessian. A new one is listed here, and so meets the contract tests."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix, UpdatedCurvature
 from jaxipm.linalg.low_rank import LowRankCurvature, ProductCurvature
+from jaxipm.linalg.sparse import Pattern, SparseCurvature, SparseMatrix
 
 LANES = 5
 
-OPERATORS = {"dense": lambda matrix: DenseMatrix.of(jnp.asarray(matrix))}
+
+def _sparse_matrix(matrix):
+    pattern = _pattern(matrix.shape[:2], (matrix != 0).any(-1).tobytes())
+    return SparseMatrix.of(pattern, jnp.asarray(matrix[pattern.rows, pattern.columns]))
+
+
+@functools.cache
+def _pattern(shape, mask):
+    """The same object for the same pattern, so that compiled code is shared."""
+    return Pattern.of(np.frombuffer(mask, bool).reshape(shape))
+
+
+OPERATORS = {"dense": lambda matrix: DenseMatrix.of(jnp.asarray(matrix)), "sparse": _sparse_matrix}
 
 
 def _symmetric(rng, n):
@@ -20,6 +35,11 @@ def _symmetric(rng, n):
 def _dense(rng, n):
     matrix = _symmetric(rng, n)
     return DenseCurvature(OPERATORS["dense"](matrix)), matrix
+
+
+def _sparse(rng, n):
+    matrix = _symmetric(rng, n)
+    return SparseCurvature(_sparse_matrix(matrix)), matrix
 
 
 def _updated(rng, n):
@@ -39,8 +59,15 @@ def _products(rng, n):
     return ProductCurvature(curvature.times, jnp.full(LANES, 0.1), n), matrix
 
 
-CURVATURES = {"dense": _dense, "updated": _updated, "low rank": _low_rank, "products": _products}
+CURVATURES = {"dense": _dense, "sparse": _sparse, "updated": _updated, "low rank": _low_rank, "products": _products}
 """Each makes a random one of size n, and gives its entries too."""
 
-BACKENDS = [("dense", "dense"), ("updated", "dense"), ("low rank", "dense")]
+BACKENDS = [
+    ("dense", "dense"),
+    ("updated", "dense"),
+    ("low rank", "dense"),
+    ("sparse", "sparse"),
+    ("updated", "sparse"),
+    ("low rank", "sparse"),
+]
 """The pairs of curvature and Jacobian that can be factored."""

@@ -14,13 +14,12 @@ from jaxipm.api.packing import Inputs, pack, unpack
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.arrays.compiling import compiled
 from jaxipm.arrays.precision import Precision, solver_settings
-from jaxipm.batching.capacity import check_fits
 from jaxipm.batching.devices import Placement, choose_placement, move_to, spread
 from jaxipm.batching.engine import run_jobs
+from jaxipm.batching.storage import with_storage
 from jaxipm.ipm.plan import Plan
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import require_second_derivatives
-from jaxipm.model.sparsity import with_colouring
 from jaxipm.model.trees import as_arrays
 from jaxipm.options import Options, parse_options
 from jaxipm.problem import Problem
@@ -51,7 +50,7 @@ def solve(problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = N
         warm_start: an earlier solution of a problem with the same shapes, to start from. `x0` is used if
             that solve failed.
         **options: `tol`, `max_iter`, `method`, `barrier`, `hessian`, `lbfgs_memory`, `start`, `feasible`,
-            `smoothing`, `verbose`, `history` and `memory_limit`; see docs/options.md.
+            `smoothing`, `verbose`, `history`, `memory_limit` and `linear_solver`; see docs/options.md.
     """
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
@@ -153,19 +152,11 @@ def _solve_members(
     flat: FlatProblem, options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: _Call
 ) -> Solution:
     parameters, inputs, numbers = call
-    args = jax.tree.map(_member_shape, inputs.args, batched.args)
-    check_fits(flat, options)
     with solver_settings():
-        member_parameters = {**parameters, "limits": [], "args": jax.tree.leaves(args)}
         if options.hessian in ("exact", "hvp"):
             advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
-            require_second_derivatives(flat, member_parameters, advice)
-        if options.hessian == "exact":
-            flat = with_colouring(flat, member_parameters)
+            require_second_derivatives(flat, advice)
+        flat = with_storage(flat, options, len(members))
         jobs, batched_jobs = pack(flat, parameters, inputs, batched, numbers, members)
         smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
         return unpack(flat, run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing), jobs)
-
-
-def _member_shape(leaf: Array, batched: bool) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape[batched:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type)

@@ -19,6 +19,8 @@ from jax import Array
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
 from jaxipm.model.program import Recording, is_float
+from jaxipm.model.sparsity.facts import FEWEST_VARIABLES, Fact, Unions
+from jaxipm.model.sparsity.flow import Walk, known
 from jaxipm.model.trees import Layout, as_arrays
 from jaxipm.problem import Problem, limit_pair, split_arrays
 
@@ -39,14 +41,14 @@ def flatten_problem(
     """
     leaves, structure = jax.tree.flatten((x0, args))
     types = tuple(map(_member_type, leaves, axes or [None] * len(leaves)))
-    key, known = (structure, types, jax.dtypes.canonicalize_dtype(np.float64)), _traces.setdefault(problem, {})
-    if key in known:
-        return known[key]
+    key, traces = (structure, types, jax.dtypes.canonicalize_dtype(np.float64)), _traces.setdefault(problem, {})
+    if key in traces:
+        return traces[key]
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     flat, parameters = _trace(problem, *jax.tree.unflatten(structure, shapes))
     # A tracer dies with its trace, so a problem that holds one is traced each time.
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parameters)):
-        known[key] = flat, parameters
+        traces[key] = flat, parameters
     return flat, parameters
 
 
@@ -75,7 +77,8 @@ def _trace(problem: Problem, x0: Any, args: tuple[Any, ...]) -> tuple[FlatProble
     objective, eq, ineq = (Layout.of(outputs[name]) for name in FUNCTIONS)
     recordings["limits"] = _record_limits(problem, x, ineq, dtype, args)
     limits_read_args = callable(problem.bounds) or callable(problem.ineq_bounds)
-    flat = _share(FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args), recordings)
+    finite = _finite_limits(recordings["limits"]) if x.size >= FEWEST_VARIABLES and not limits_read_args else None
+    flat = _share(FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args, finite), recordings)
     return flat, {name: recording.captured(flat.programs[name]) for name, recording in recordings.items()}
 
 
@@ -83,15 +86,16 @@ def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProble
     """An earlier problem that these recordings fit, or else a new one.
 
     A float written in a function is compiled in, where XLA can simplify with it. Once it has been seen to
-    change it becomes an input, so that a loop over its values compiles twice and no more.
+    change it becomes an input, so that a loop over its values compiles twice and no more. Likewise for which limits
+    are infinite.
     """
-    shapes = tuple(getattr(outline, field.name) for field in dataclasses.fields(outline) if field.name != "programs")
+    shapes = outline.x, outline.eq, outline.ineq, outline.objective_dtype, outline.dtype, outline.limits_read_args
     mark = shapes, tuple(recording.fingerprint() for recording in recordings.values())
     mark = hash(mark), mark  # type: ignore[assignment]
     with _lock:
         relatives = [flat for flat, other in _fingerprints.items() if other == mark]
         for flat in relatives:
-            if all(recording.fits(flat.programs[name]) for name, recording in recordings.items()):
+            if _covers(flat, outline) and all(trace.fits(flat.programs[name]) for name, trace in recordings.items()):
                 return flat
         programs = {
             name: recording.program(
@@ -99,9 +103,24 @@ def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProble
             )
             for name, recording in recordings.items()
         }
-        flat = dataclasses.replace(outline, programs=programs)
+        steady = all(flat.finite_limits is not None and _covers(flat, outline) for flat in relatives)
+        flat = dataclasses.replace(outline, programs=programs, finite_limits=outline.finite_limits if steady else None)
         _fingerprints[flat] = mark
     return flat
+
+
+def _covers(earlier: FlatProblem, new: FlatProblem) -> bool:
+    if earlier.finite_limits is None or new.finite_limits is None:
+        return earlier.finite_limits is None
+    return not (new.finite_limits & ~earlier.finite_limits).any()
+
+
+def _finite_limits(limits: Recording) -> np.ndarray | None:
+    variables = limits.jaxpr.invars
+    inputs = [known(number, variable.aval) for number, variable in zip(limits.numbers, variables)]
+    inputs += [Fact(variable.aval.shape) for variable in variables[len(inputs) :]]
+    sides = [side.value() for side in Walk(Unions(inputs=0, budget=0)).through(limits.jaxpr, inputs)]
+    return None if any(side is None for side in sides) else np.isfinite(np.array(sides))
 
 
 def _record_function(name: str, function: Any, x: Layout, args: tuple[Any, ...]) -> tuple[Recording, Any]:

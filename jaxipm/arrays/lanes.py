@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 LONGEST_UNROLLED = 16
 """XLA's CPU compiler unrolls a reduction this short, and then vectorises it across the lanes."""
+LONGEST_FOR_LIBRARY = 256
 
 
 def once(mask: Array) -> Array:
@@ -40,7 +41,9 @@ def _larger(a: Array, b: Array) -> Array:
 def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array], kept_axes: int = 1) -> Array:
     """Reduce all axes but the last `kept_axes`."""
     start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
-    if math.prod(values.shape[axis] for axis in axes) > LONGEST_UNROLLED or values.shape[-1] == 1:
+    length, alone = math.prod(values.shape[axis] for axis in axes), values.shape[-1] == 1
+    # The library is ten times slower than a fused loop on one long lane.
+    if length <= LONGEST_FOR_LIBRARY if alone else length > LONGEST_UNROLLED:
         combine = lax.add if combine is _add else lax.max if combine is _larger else combine
     return lax.reduce(values, start, combine, axes)
 

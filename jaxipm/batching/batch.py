@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm.arrays import lanes
+from jaxipm.arrays.blocks import merge_axes
 from jaxipm.arrays.bundle import Packed
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.batching.capacity import lane_count
@@ -31,14 +32,7 @@ def solver(plan: Plan, batched: Job, progress: Progress | None = None) -> Callab
     def solve_mapped(outer: int, mapped: list[Job], jobs: Job) -> tuple[Result, Any]:
         inner = jobs.member.shape[-1]
 
-        def merge(leaf: Array, has_outer: bool, has_inner: bool) -> Array:
-            if not (has_outer or has_inner):
-                return leaf
-            leaf = leaf if has_outer else leaf[None]
-            leaf = leaf if has_inner else leaf[:, None]
-            return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
-
-        merged = jax.tree.map(merge, jobs, mapped[0], batched)
+        merged = merge_axes(jobs, mapped[0], batched, outer, inner)
         merged = merged._replace(member=jnp.where(merged.member < 0, -1, jnp.arange(outer * inner, dtype=jnp.int32)))
         results = solver(plan, jax.tree.map(lambda a, b: a or b, mapped[0], batched), progress)(merged)
         results = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), results)

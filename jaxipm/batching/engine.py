@@ -8,8 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm.batching import batch
+from jaxipm.batching.capacity import lane_count
+from jaxipm.batching.storage import with_storage
 from jaxipm.ipm.plan import Plan
+from jaxipm.kkt.implicit import Solve, Stationary, Weights, dense_solver, matrix_free_solver
+from jaxipm.kkt.implicit_sparse import sparse_solver
 from jaxipm.model.job import Job, Result, WarmStart, vmap_axes
+from jaxipm.options import Options
 from jaxipm.sensitivity.conditions import Data
 from jaxipm.sensitivity.rule import Anchor, attach_derivatives
 from jaxipm.status import Status
@@ -21,12 +26,23 @@ def run_jobs(plan: Plan, batched: Job, progress: batch.Progress | None, jobs: Jo
     centred = results if smoothing is None else _central_path(plan, batched, frozen, results, smoothing)
     success = jnp.maximum(results.status, centred.status) <= int(Status.ACCEPTABLE)
     attach = jax.vmap(
-        functools.partial(attach_derivatives, plan.flat, plan.options.matrix_free),
+        functools.partial(attach_derivatives, plan.flat, functools.partial(_implicit_solver, plan.options)),
         (vmap_axes(Data(batched.parameters, batched.lower, batched.upper)), 0, Anchor(0, 0, 0, None)),  # type: ignore[arg-type]
     )
     anchor = Anchor(centred.best.answer, centred.best.barrier_curvature, success, smoothing)
     answer = attach(Data(jobs.parameters, jobs.lower, jobs.upper), results.best.answer, anchor)
     return results._replace(best=results.best._replace(answer=answer))
+
+
+def _implicit_solver(options: Options, at: Stationary) -> tuple[Weights, Solve]:
+    flat = at.flat
+    if not flat.is_sparse:
+        return (matrix_free_solver if options.matrix_free else dense_solver)(at)
+    # Derivatives need the exact Hessian whatever the solve has used.
+    options = dataclasses.replace(options, hessian="exact", linear_solver="sparse")
+    if flat.sparsity.hessian is None:
+        flat = with_storage(flat, options, members=1)
+    return sparse_solver(at._replace(flat=flat), functools.partial(lane_count, flat, options))
 
 
 def _central_path(plan: Plan, batched: Job, jobs: Job, results: Result, smoothing: Array) -> Result:

@@ -1,5 +1,7 @@
 """The iteration log and the recorded history."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from jax import Array
 from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.steps.method import StepReport
+from jaxipm.kkt.elimination import elimination_for
+from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Result
 from jaxipm.options import Options
 from jaxipm.status import RUNNING, StepKind
@@ -45,7 +49,13 @@ def record(
     numbers = jnp.stack([iterate.point.objective / scale, *iterate.optimality.residuals, *step])
     running = occupied & (result.status == RUNNING)
     if options.verbose:
-        jax.debug.callback(_print_rows, model.job.member, iterations, numbers, running)
+        jax.debug.callback(
+            functools.partial(_print_rows, _describe_storage(model.flat)),
+            model.job.member,
+            iterations,
+            numbers,
+            running,
+        )
     if result.history is None:
         return result
     row = jnp.concatenate([numbers, iterate.x * model.scales.x_unit])
@@ -53,13 +63,30 @@ def record(
     return result._replace(history=result.history.at[slot, :, jnp.arange(len(slot))].set(row.T, mode="drop"))
 
 
-def _print_rows(members: np.ndarray, iterations: np.ndarray, numbers: np.ndarray, running: np.ndarray) -> None:
+def _describe_storage(flat: FlatProblem) -> str | None:
+    if flat.sparsity is None:
+        return None
+    jacobian, hessian, stored_sparse = flat.sparsity
+    by_rows = f" and {len(jacobian.whole_rows)} in reverse mode" * bool(len(jacobian.whole_rows))
+    parts = [f"Jacobian {jacobian.pattern.size:,} nonzeros, {jacobian.count} colours{by_rows}"]
+    if hessian is not None:
+        parts.append(f"Hessian {hessian.pattern.size:,} nonzeros, {hessian.count} colours")
+    if stored_sparse:
+        factor = elimination_for(jacobian.pattern, hessian and hessian.pattern, lanes=1).layout.symbolic
+        parts.append(f"factor {len(factor.rows):,} nonzeros")
+    return f"linear solver: {'sparse' if stored_sparse else 'dense'}; {'; '.join(parts)}"
+
+
+def _print_rows(
+    storage: str | None, members: np.ndarray, iterations: np.ndarray, numbers: np.ndarray, running: np.ndarray
+) -> None:
     members, iterations, numbers = np.asarray(members), np.asarray(iterations), np.asarray(numbers)
     in_batch = len(members) > 1
     for lane in np.flatnonzero(np.asarray(running) & (members >= 0)):
         if members[lane] == 0 and iterations[lane] == 0:
             headings = "".join(f"{heading:>12}" for heading in HEADINGS)
-            print(f"{'member ' * in_batch}iter {'objective':>16}{headings}  kind")
+            header = f"{'member ' * in_batch}iter {'objective':>16}{headings}  kind"
+            print(f"{storage}\n{header}" if storage else f"{header} (linear solver: dense)")
         objective, *rest, kind = numbers[:, lane]
         member = f"{members[lane]:6d} " if in_batch else ""
         columns = "".join(f"{value:12.2e}" for value in rest)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxipm.arrays import lanes
 from jaxipm.arrays.precision import Precision
 from jaxipm.kkt import inertia
+from jaxipm.kkt.equilibration import Equilibration
 from jaxipm.kkt.interface import InertiaCorrection, Reduced
 from jaxipm.linalg import cholesky
 from jaxipm.linalg.dense import DenseMatrix
@@ -23,8 +24,7 @@ class DenseFactors(NamedTuple):
     system: Reduced
     row_weights: Array
     """D⁻¹, after the floor."""
-    row_size: Array
-    """Each row's squared length in equilibrated units."""
+    sizes: Equilibration
     matrix: Array
     """M without δ_w. It has the lane axis first."""
     factor: cholesky.Factor
@@ -38,20 +38,16 @@ class DenseFactors(NamedTuple):
 
     def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
         system, rhs = self.system, jnp.concatenate([b_x, b_rows])
-        dual_diagonal = jnp.maximum(system.dual_diagonal, 10 * Precision.of(rhs.dtype).eps * self.row_size)
+        dual_diagonal = jnp.maximum(system.dual_diagonal, 10 * Precision.of(rhs.dtype).eps * self.sizes.rows)
         diagonal = jnp.concatenate([system.diagonal + self.shift, dual_diagonal])
-        size = jnp.concatenate([_equilibration(system), self.row_size + dual_diagonal])
+        size = jnp.concatenate([self.sizes.variables, self.sizes.rows + dual_diagonal])
         operands = system.curvature.matrix.lanes_first, system.jacobian.lanes_first, diagonal.T, size.T, rhs.T
         solution = lanes.in_each(wanted, _solve_unreduced, operands, jnp.full_like(rhs, jnp.nan))
         return solution[: len(b_x)], solution[len(b_x) :]
 
     def negative_curvature(self, wanted: Array) -> Array:
-        size = _equilibration(self.system)
+        size = self.sizes.variables
         return lanes.in_each(wanted, _downward_direction, (self.matrix, size.T), jnp.zeros_like(size))
-
-
-def _equilibration(system: Reduced) -> Array:
-    return jnp.maximum(jnp.abs(system.curvature.diagonal()) + system.diagonal, system.typical)
 
 
 def _solve_unreduced(hessian: Array, jacobian: Array, diagonal: Array, size: Array, rhs: Array) -> Array:
@@ -70,15 +66,13 @@ def _downward_direction(matrix: Array, size: Array) -> Array:
 
 def factor(system: Reduced, correction: InertiaCorrection, correct: Array) -> DenseFactors:
     n = system.diagonal.shape[0]
-    precision = Precision.of(system.diagonal.dtype)
-    row_size = system.jacobian.map(jnp.square).times(1 / _equilibration(system))
-    row_size = jnp.where(row_size > precision.tiny, row_size, 1)
-    row_weights = 1 / jnp.maximum(system.dual_diagonal, precision.least_dual_diagonal * row_size)
+    sizes = Equilibration.of(system)
+    row_weights = 1 / sizes.floored(system.dual_diagonal)
     barrier = jnp.eye(n, dtype=row_weights.dtype) * system.diagonal.T[:, None]
     matrix = system.curvature.matrix.lanes_first + barrier + system.jacobian.gram(row_weights)
 
     factored, shift = inertia.correct(matrix, correction, system.typical, correct)
-    return DenseFactors(system, row_weights, row_size, matrix, factored, shift, factored.ok)
+    return DenseFactors(system, row_weights, sizes, matrix, factored, shift, factored.ok)
 
 
 def least_squares_multipliers(jacobian: DenseMatrix, gradient: Array) -> Array:

@@ -19,6 +19,7 @@ from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve
 
 from jaxipm.arrays import lanes
+from jaxipm.arrays.precision import Precision
 from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.flat import FlatProblem, Parameters
 
@@ -55,17 +56,26 @@ class Stationary(NamedTuple):
     sharp: Array | bool
     """False on the central path, where no entry is wholly active or inactive."""
 
-    def weights(self, curvature: Array, jacobian: Array) -> Weights:
+    @staticmethod
+    def floored(curvature: Array) -> Array:
         """`curvature` is the size of each variable's terms in the Lagrangian."""
-        largest = jnp.max(curvature)
-        curvature = jnp.where(largest > 0, jnp.maximum(curvature, self.flat.precision.eps**0.4 * largest), 1)
-        row_size = jnp.sum(jacobian**2 / curvature, 1)
+        largest = jnp.max(curvature, 0)
+        return jnp.where(largest > 0, jnp.maximum(curvature, Precision.of(largest.dtype).eps ** 0.4 * largest), 1)
+
+    def weights(self, curvature: Array, jacobian: Array) -> Weights:
+        curvature = self.floored(curvature)
+        return self.weights_from(curvature, jnp.sum(jacobian**2 / curvature, 1))
+
+    def weights_from(self, curvature: Array, row_size: Array) -> Weights:
         unit = jnp.concatenate([curvature, 1 / jnp.where(row_size > self.flat.precision.tiny, row_size, 1)])
         ratio = self.barrier_curvature / unit
         held, loose = self.fixed | (self.sharp & (ratio > DECISIVE)), self.sharp & (ratio < 1 / DECISIVE)
         inactive = jnp.where(held, 0, jnp.where(loose, 1, 1 / (1 + ratio)))
         active = jnp.where(held, 1, jnp.where(loose, 0, ratio / (1 + ratio)))
         return Weights(jax.lax.rsqrt(curvature), jnp.sqrt(active * unit), active, inactive)
+
+
+Solver = Callable[[Stationary], tuple[Weights, Solve]]
 
 
 def _ridge(at: Stationary) -> float:

@@ -1,6 +1,7 @@
 """Inertia correction (Wächter and Biegler, algorithm IC)."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxipm.arrays import lanes
 from jaxipm.arrays.precision import Precision
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.linalg import cholesky
+
+T = TypeVar("T")
 
 # The paper's δ_w⁰, κ_w⁻, κ_w⁺ and κ̄_w⁺.
 FIRST_SHIFT = 1e-4
@@ -27,27 +30,47 @@ def next_shift(failed: Array, memory: InertiaCorrection, typical: Array) -> Arra
     return jnp.where(failed < 0.5 * opening, jnp.maximum(opening, smallest), jnp.maximum(growth * failed, smallest))
 
 
-class _Attempt(NamedTuple):
-    factor: cholesky.Factor
-    shift: Array
-    """The δ_w to try next where `pending`, and elsewhere the one that was used."""
-    pending: Array
+def _raise_shift(
+    attempt: Callable[[Array], tuple[T, Array]], blank: T, memory: InertiaCorrection, typical: Array, wanted: Array
+) -> tuple[T, Array]:
+    def again(last: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        shift = last[1]
+        factor, ok = attempt(shift)
+        retry = wanted & ~ok & (shift < Precision.of(typical.dtype).huge ** 2)
+        return factor, jnp.where(retry, next_shift(shift, memory, typical), shift), retry
+
+    return lax.while_loop(lambda last: lanes.any_lane(last[2]), again, (blank, memory.floor, jnp.ones_like(wanted)))[:2]
 
 
-def _until_definite(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array) -> _Attempt:
-    def attempt(last: _Attempt) -> _Attempt:
-        factor = cholesky.factor(matrix, last.shift)
-        retry = wanted & ~factor.ok & (last.shift < Precision.of(typical.dtype).huge ** 2)
-        return _Attempt(factor, jnp.where(retry, next_shift(last.shift, memory, typical), last.shift), retry)
+def until_right(
+    attempt: Callable[[Array], tuple[T, Array]], memory: InertiaCorrection, typical: Array, wanted: Array
+) -> tuple[T, Array, Array]:
+    """Raise δ_w in the `wanted` lanes until `attempt(δ_w)` says that the inertia is right. Returns those, and δ_w."""
 
-    first = _Attempt(cholesky.unfactored(matrix), memory.floor, jnp.ones_like(wanted))
-    return lax.while_loop(lambda last: lanes.any_lane(last.pending), attempt, first)
+    @jax.jit  # So that its shapes and its values come from one trace.
+    def with_verdict(shift: Array) -> tuple[tuple[T, Array], Array]:
+        found = attempt(shift)
+        return found, found[1]
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(with_verdict, memory.floor)[0])
+    (factor, ok), shift = _raise_shift(with_verdict, blank, memory, typical, wanted)
+    return factor, ok, shift
+
+
+def _until_definite(
+    matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array
+) -> tuple[cholesky.Factor, Array]:
+    def attempt(shift: Array) -> tuple[cholesky.Factor, Array]:
+        factor = cholesky.factor(matrix, shift)
+        return factor, factor.ok
+
+    return _raise_shift(attempt, cholesky.unfactored(matrix), memory, typical, wanted)
 
 
 def correct(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array) -> tuple[cholesky.Factor, Array]:
     """Factor matrix + δ_w·I, raising δ_w in the `wanted` lanes until that is positive definite."""
     if matrix.shape[-1] <= cholesky.LARGEST_VECTORISED or len(wanted) == 1 or not lanes.on_cpu():
-        return _until_definite(matrix, memory, typical, wanted)[:2]
+        return _until_definite(matrix, memory, typical, wanted)
 
     # A library call costs by the lane, so only the lanes that failed are factored again.
     factor = cholesky.factor(matrix, memory.floor)
@@ -55,7 +78,7 @@ def correct(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Ar
 
     def retry(lane: Array, carry: tuple[cholesky.Factor, Array]) -> tuple[cholesky.Factor, Array]:
         operands = jax.tree.map(lambda operand: lanes.cut(operand, lane), (second_try, typical, wanted))
-        one = _until_definite(lanes.cut(matrix, lane, axis=0), *operands)[:2]
+        one = _until_definite(lanes.cut(matrix, lane, axis=0), *operands)
         return jax.tree.map(lambda old, new: lanes.put(old, new, lane, axis=0), carry, one)
 
     return lanes.for_each(wanted & ~factor.ok, retry, (factor, memory.floor))

@@ -32,8 +32,19 @@ class FlatProblem:
     programs: dict[str, Program]
     """The `FUNCTIONS` of (x, *args), and "limits" of (*args)."""
     limits_read_args: bool
-    colouring: Any = None
-    """Set by `sparsity.with_colouring` when the derivatives are sparse."""
+    finite_limits: np.ndarray | None = None
+    """Which of the lower and the upper limits may be finite, if that is known."""
+    sparsity: Any = None
+    """A `Sparsity`, if the derivatives are taken by colouring."""
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.sparsity is not None and self.sparsity.stored_sparse
+
+    def parameter_shapes(self) -> Parameters:
+        """Of what the `FUNCTIONS` read."""
+        args = self.programs["objective"].argument_shapes()[len(self.x.shapes) :]
+        return {"args": args, **{name: self.programs[name].captured_shapes() for name in FUNCTIONS}}
 
     @property
     def precision(self) -> Precision:

@@ -1,6 +1,7 @@
 """One of the user's functions as a jaxpr, apart from the numbers that it read when it was traced."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any
 
@@ -11,6 +12,9 @@ from jax import Array
 from jax.extend.core import Literal, Var
 
 from jaxipm.model import fingerprint
+
+SMALLEST_SPARSE = 64
+"""The zeros of a smaller matrix are not worth compiling again when they move."""
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -32,6 +36,21 @@ class Program:
     """It has no constants. Its inputs are the numbers that the function read, and then its arguments."""
     baked: dict[int, Any]
     """By position, the numbers that are compiled in. The others are given to each call, as `captured`."""
+    number_count: int
+    supports: dict[int, np.ndarray]
+    """By position, where those captured matrices that are mostly zero may be nonzero."""
+
+    def _captured_positions(self) -> list[int]:
+        return [i for i in range(self.number_count) if i not in self.baked]
+
+    def captured_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [_shape(self.jaxpr.invars[i]) for i in self._captured_positions()]
+
+    def captured_supports(self) -> dict[int, np.ndarray]:
+        return {k: self.supports[i] for k, i in enumerate(self._captured_positions()) if i in self.supports}
+
+    def argument_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return list(map(_shape, self.jaxpr.invars[self.number_count :]))
 
     def __call__(self, captured: list[Any], *arguments: Any) -> list[Array]:
         return list(jax.core.eval_jaxpr(self.jaxpr, [], *self.inputs(captured, *arguments)))
@@ -97,13 +116,31 @@ class Recording:
         }
 
     def fits(self, program: Program) -> bool:
-        return self.agreement(program) == self.scalars & program.baked.keys()
+        within = all(
+            i in self.supports and not (self.supports[i] & ~mask).any() for i, mask in program.supports.items()
+        )
+        return within and self.agreement(program) == self.scalars & program.baked.keys()
+
+    @functools.cached_property
+    def supports(self) -> dict[int, np.ndarray]:
+        matrices = ((i, n) for i, n in enumerate(self.numbers) if not isinstance(n, jax.core.Tracer) and is_float(n))
+        masks = (
+            (i, np.asarray(matrix) != 0)
+            for i, matrix in matrices
+            if matrix.ndim >= 2 and matrix.size >= SMALLEST_SPARSE
+        )
+        return {i: mask for i, mask in masks if mask.mean() <= 0.5}
 
     def program(self, scalars: Collection[int]) -> Program:
-        return Program(self.jaxpr, {i: np.asarray(self.numbers[i]) for i in (*self.indices, *scalars)})
+        baked = {i: np.asarray(self.numbers[i]) for i in (*self.indices, *scalars)}
+        return Program(self.jaxpr, baked, len(self.numbers), self.supports)
 
     def captured(self, program: Program) -> list[Any]:
         return [number for i, number in enumerate(self.numbers) if i not in program.baked]
+
+
+def _shape(variable: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
 
 
 def _is_on_host(value: Any) -> bool:
@@ -116,7 +153,7 @@ def _is_index(array: Any) -> bool:
 
 def _rules_fingerprint(jaxpr: Any) -> Hashable:
     """Custom derivative rules read values too, so trace the highest derivative that can be had."""
-    shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
+    shapes = list(map(_shape, jaxpr.invars))
     floats = {i: shape for i, shape in enumerate(shapes) if is_float(shape)}
 
     def total(floats: dict[int, Array], inputs: list[Array]) -> Array:

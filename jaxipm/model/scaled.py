@@ -1,6 +1,7 @@
 """The scaled problem in lanes: values and derivatives of the user's functions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,13 @@ from jax import Array
 from jaxipm.arrays.precision import Precision
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
 from jaxipm.linalg.operators import Curvature, Operator
+from jaxipm.linalg.sparse import SparseCurvature, SparseMatrix
 from jaxipm.model.box import Box
 from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
+from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 
 
 class Slopes(NamedTuple):
@@ -84,6 +87,9 @@ class Model:
         return self.scales.rows * self._each(self.flat.rows, x)
 
     def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
+        if self.flat.is_sparse:
+            return self._sparse_slopes(x, weight, y)
+
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, *frame: Any) -> Any:
             gradient, jacobian = first_order(self.flat, x, parameters)
             return _scaled(gradient, jacobian, weight * gradient - y @ jacobian, *frame)
@@ -95,6 +101,15 @@ class Model:
 
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
         """The slopes and the Hessian of weight·f − yᵀc."""
+        if self.flat.is_sparse:
+            colouring = self.flat.sparsity.hessian
+            products = self._each(
+                functools.partial(hessian_products, self.flat, colouring), x, *self._user_weights(weight, y)
+            )
+            curvature = SparseCurvature(SparseMatrix.of(colouring.pattern, products, colouring.places))
+            return self._sparse_slopes(x, weight, y), curvature.scaled(
+                jnp.where(self.x_box.free, self.scales.x_unit, 0)
+            )
 
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
@@ -105,6 +120,16 @@ class Model:
             derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
         )
         return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian), DenseCurvature(DenseMatrix.of(hessian))
+
+    def _sparse_slopes(self, x: Array, weight: Array, y: Array) -> Slopes:
+        colouring, scales, free = self.flat.sparsity.jacobian, self.scales, self.x_box.free
+        gradient = self._each(jax.grad(self.flat.objective), x) * scales.x_unit * scales.objective
+        products = self._each(functools.partial(jacobian_products, self.flat, colouring), x)
+        jacobian = SparseMatrix.of(colouring.pattern, products, colouring.places)
+        of_lagrangian = weight * gradient - scales.x_unit * jacobian.transposed_times(scales.rows * y)
+        return Slopes(
+            jnp.where(free, gradient, 0), jacobian.scaled(scales.rows, jnp.where(free, scales.x_unit, 0)), of_lagrangian
+        )
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
         gradient = jax.grad(lambda *inputs: self.flat.lagrangian(*inputs)[0])

@@ -20,7 +20,7 @@ def can_saturate(flat: FlatProblem) -> bool:
     return any(flat.programs[name].uses(*words) for name in ("eq", "ineq"))
 
 
-def require_second_derivatives(flat: FlatProblem, parameters: Parameters, advice: str) -> None:
+def require_second_derivatives(flat: FlatProblem, advice: str) -> None:
     if not (has_custom_vjp(flat) or flat.uses("callback")):
         return
 
@@ -28,9 +28,8 @@ def require_second_derivatives(flat: FlatProblem, parameters: Parameters, advice
         gradient = jax.value_and_grad(lambda x: flat.objective(x, parameters) + jnp.sum(flat.rows(x, parameters)))
         return jax.jvp(gradient, (x,), (x,))
 
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype), parameters)
     try:
-        jax.jit(curvature).lower(jax.ShapeDtypeStruct((flat.x.size,), flat.dtype), shapes)
+        jax.jit(curvature).lower(jax.ShapeDtypeStruct((flat.x.size,), flat.dtype), flat.parameter_shapes())
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(
             f"JAX cannot take second derivatives of the problem's functions (a custom_vjp or a callback). {advice}"

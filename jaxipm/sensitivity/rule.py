@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxipm.arrays.precision import solver_settings
-from jaxipm.kkt.implicit import Stationary, dense_solver, matrix_free_solver
+from jaxipm.kkt.implicit import Solver, Stationary
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Answer, Duals
 from jaxipm.model.smoothness import require_second_derivatives
@@ -28,16 +28,16 @@ class Anchor(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def attach_derivatives(flat: FlatProblem, matrix_free: bool, data: Data, answer: Answer, anchor: Anchor) -> Answer:
+def attach_derivatives(flat: FlatProblem, solver: Solver, data: Data, answer: Answer, anchor: Anchor) -> Answer:
     """`answer` itself, as a differentiable function of `data`."""
     return answer
 
 
-def _jvp(flat: FlatProblem, matrix_free: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+def _jvp(flat: FlatProblem, solver: Solver, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     data, answer, anchor = primals
     leaves, structure = jax.tree.flatten(data)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not _is_zero(t)}
-    answer = attach_derivatives(flat, matrix_free, data, answer, anchor)
+    answer = attach_derivatives(flat, solver, data, answer, anchor)
     if not moving:
         return answer, jax.tree.map(jnp.zeros_like, answer)
 
@@ -45,14 +45,14 @@ def _jvp(flat: FlatProblem, matrix_free: bool, primals: Any, tangents: Any) -> t
         changed = dict(zip(moving, inputs))
         return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    require_second_derivatives(flat, data.parameters, "Differentiating a solution needs them in every mode.")
+    require_second_derivatives(flat, "Differentiating a solution needs them in every mode.")
     with solver_settings():
         inputs, input_tangents, success = [leaves[i] for i in moving], list(moving.values()), anchor.success
         # Going through the rule again is what makes derivatives of this derivative right.
-        live = failure.gate(success, attach_derivatives(flat, matrix_free, data, anchor.answer, anchor))
+        live = failure.gate(success, attach_derivatives(flat, solver, data, anchor.answer, anchor))
         frozen = lax.stop_gradient((data, anchor))
         gated = failure.gate(success, inputs), failure.zero_if_failed(success, input_tangents)
-        tangent = _implicit_tangent(flat, matrix_free, *frozen, live, with_inputs, *gated)
+        tangent = _implicit_tangent(flat, solver, *frozen, live, with_inputs, *gated)
         return answer, failure.mark_failure(success, tangent, inputs, input_tangents)
 
 
@@ -65,7 +65,7 @@ def _is_zero(tangent: Any) -> bool:
 
 def _implicit_tangent(
     flat: FlatProblem,
-    matrix_free: bool,
+    solver: Solver,
     data: Data,
     anchor: Anchor,
     live: Answer,
@@ -83,7 +83,7 @@ def _implicit_tangent(
         conditions.fixed,
         sharp=True if anchor.smoothing is None else anchor.smoothing == 0,
     )
-    weights, solve = (matrix_free_solver if matrix_free else dense_solver)(at)
+    weights, solve = solver(at)
     n, unknowns = flat.x.size, (live.x, net_multipliers(live))
 
     def along_unknowns(unknown: Array) -> tuple[tuple[Array, Array], Values]:

@@ -16,6 +16,7 @@ def square(x, *_):
 
 X, PLAIN = np.ones(3), Problem(square)
 ROWS = Problem(square, ineq=lambda x: x[:2])
+TANGLE = Problem(lambda x: square(x * x[np.random.default_rng(0).integers(4000, size=(3, 4000))]))
 
 CASES = {
     "Did you mean 'max_iter'": lambda: solve(PLAIN, X, maxiter=5),
@@ -64,7 +65,14 @@ CASES = {
     "in_axes gives no argument a batch axis": lambda: solve_batch(PLAIN, X, in_axes=None),
     "does not match the structure of x0": lambda: solve_batch(PLAIN, X, in_axes=({"a": 0},)),
     "devices must be a list": lambda: solve_batch(PLAIN, X, devices=2),
-    "1,000,000 variables.*'lbfgs', 'hvp' or 'finite-difference'.*memory_limit": lambda: solve(PLAIN, np.ones(10**6)),
+    "1,000,000 variables.*'lbfgs', 'hvp' or 'finite-difference'.*memory_limit": lambda: solve(
+        PLAIN, np.ones(10**6), linear_solver="dense"
+    ),
+    "too many nonzeros.*a variable and a row of its own": lambda: solve(
+        Problem(lambda x: x.sum() ** 2), np.ones(30_000)
+    ),
+    "too much fill.*raise the option memory_limit": lambda: solve(TANGLE, np.ones(4000), memory_limit=3e7),
+    "Did you mean 'sparse'": lambda: solve(PLAIN, X, linear_solver="spars"),
     "over memory_limit": lambda: solve(PLAIN, X, memory_limit=100),
 }
 

@@ -46,13 +46,8 @@ SHELF = Shelf(
         f=[(130**0.5 - np.log(2) ** 0.5) ** 2],
     ),
     hinge=dict(objective=lambda x: x @ x, ineq=lambda x: jnp.maximum(x[0] - 4, 0) ** 3 - 1, x0=[0, 0], x=[5, 0]),
-    # Freudenstein and Roth's equations. Their squares have a local minimum near this start.
-    other_basin=dict(
-        objective=lambda x: 0.0,
-        eq=lambda x: [x[0] - 13 + ((5 - x[1]) * x[1] - 2) * x[1], x[0] - 29 + ((x[1] + 1) * x[1] - 14) * x[1]],
-        x0=[0.5, -2],
-        x=[5, 4],
-    ),
+    # The square of this row has a local minimum at x = 4.9, and its only root is near zero.
+    other_basin=dict(objective=lambda x: 0.0, eq=lambda x: x[0] * ((x[0] - 5) ** 2 + 1), x0=[6], x=[0]),
     # The objective pulls x out of the feasible dip on the left, into one on the right that stops short of zero.
     trap=dict(
         objective=lambda x: -5 * x[0],

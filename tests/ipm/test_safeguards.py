@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxipm.steps import filter as filter_method
 
 import jaxipm
+from jaxipm.ipm.steps import filter as filter_method
 from jaxipm.ipm.steps import watchdog
 from jaxipm.status import StepKind
 from tests.ipm.stepping import start_and_step

@@ -24,6 +24,8 @@ OPTIONS = [
     dict(hessian="lbfgs", method="hybrid", barrier="mpc"),
     dict(hessian="hvp"),
     dict(hessian="finite-difference"),
+    dict(linear_solver="sparse", method="hybrid", barrier="conditional-mpc", start="affine-1"),
+    dict(linear_solver="sparse", hessian="lbfgs", lbfgs_memory=3),
 ]
 
 

@@ -81,7 +81,7 @@ def test_contract(kind, storage, n, seed):
         assert inertia_is_right(plain) == (shift[lane] == 0) == found["ok_uncorrected"][lane]
         expected = np.linalg.solve(matrix, np.concatenate(rhs)[:, lane])
         near(solution[:, lane], expected, 1e-8)
-        if lane > 0 and kind != "low rank":
+        if lane > 0 and (kind, storage) != ("low rank", "dense"):
             near(found["rescued"][:, lane], expected, 1e-8)
         if shift[lane] > 0:
             dx = found["downward"][:, lane] / np.linalg.norm(found["downward"][:, lane])
@@ -92,8 +92,8 @@ def test_contract(kind, storage, n, seed):
 @pytest.mark.parametrize("storage", OPERATORS)
 def test_least_squares_multipliers(storage):
     system, jacobian, (gradient, _) = random_system(np.random.default_rng(0), None, 12, storage)
-    expected = [np.linalg.lstsq(jacobian[..., lane].T, gradient[:, lane])[0] for lane in range(LANES)]
-    near(jax.jit(backends.least_squares_multipliers)(system.jacobian, gradient).T, expected)
+    expected = [np.linalg.lstsq(jacobian[:2, :, lane].T, gradient[:, lane])[0] for lane in range(LANES)]
+    near(jax.jit(backends.least_squares_multipliers, static_argnums=2)(system.jacobian, gradient, 2).T, expected, 1e-5)
 
 
 @pytest.mark.parametrize("pair_count", [0, 1, 3, MEMORY, MEMORY + 1, 3 * MEMORY - 1])

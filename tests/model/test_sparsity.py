@@ -1,63 +1,143 @@
-"""Compressed derivatives equal the dense ones, and are not used where the pattern could change."""
+"""Patterns and compressed derivatives against JAX's dense ones. A missed entry would be a silent wrong answer."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
+from jax.experimental import sparse
 
 import jaxipm
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.model.derivatives import first_order, second_order
-from jaxipm.model.sparsity import with_colouring
-from tests.support import close
+from jaxipm.model.sparsity.colouring import colour_hessian, colour_jacobian
+from jaxipm.model.sparsity.compressed import expand, hessian_products, jacobian_products
+from jaxipm.model.sparsity.patterns import hessian_pattern, jacobian_pattern
+from tests.support import near
 
-N = 36
+N = 12
+BAND = np.eye(N) + 2 * np.eye(N, k=2)
+PLACES = np.array([3, 0, 3, 7, 11, 5, 5, 1, 9, 2, 0, 8])
+COO, CSR = sparse.BCOO.fromdense(BAND), sparse.BCSR.fromdense(BAND)
+
+# Its rule involves an entry that its value does not.
+skewed = jax.custom_jvp(lambda x: 2 * x)
+skewed.defjvps(lambda dx, _, x: 2 * dx + jnp.roll(dx, 1))
+backward = jax.custom_vjp(lambda x: jnp.sin(x))
+backward.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
+
+TIGHT = dict(
+    shift=lambda x, p: x * jnp.roll(x, 2),
+    where=lambda x, p: jnp.where(x > p, x[::-1] ** 2, jnp.sin(x)),
+    fixed_where=lambda x, p: jnp.where(np.arange(N) % 3 == 0, x[::-1], x),
+    maximum=lambda x, p: jnp.maximum(x, x[::-1] - p),
+    gather=lambda x, p: x[PLACES] * x,
+    gather_outside=lambda x, p: x.at[PLACES + 4].get(mode="fill", fill_value=1.0),
+    scatter_add=lambda x, p: jnp.zeros(N).at[PLACES].add(p * x**2),
+    scatter_set=lambda x, p: x.at[np.array([4, 1])].set(x[:2] * x[-2:]),
+    segments=lambda x, p: jax.ops.segment_sum(jnp.tanh(x), PLACES // 2, N),
+    pad=lambda x, p: lax.pad(x[:7], p, [(-1, 0, 1)]),
+    rows=lambda x, p: jnp.tile(jnp.prod(x.reshape(4, 3), 1), 3),
+    cumsum=lambda x, p: lax.cumsum(x.reshape(4, 3), 1, reverse=True).ravel(),
+    vmap=lambda x, p: jax.vmap(lambda v: jnp.outer(v, v) @ v)(x.reshape(6, 2)).T.ravel(),
+    stack=lambda x, p: jnp.stack(jnp.unstack(x.reshape(3, 4))[::-1], 1).ravel(),
+    scan=lambda x, p: lax.scan(lambda before, v: (v, before * v), p, x)[1],
+    loop=lambda x, p: lax.fori_loop(1, N, lambda i, out: out.at[i].set(x[i - 1] * x[i]), jnp.zeros(N)),
+    cond=lambda x, p: lax.cond(p > 0, lambda: x**2, lambda: x[::-1]),
+    matrix=lambda x, p: jnp.sin(BAND @ x),
+    scaled_matrix=lambda x, p: x @ (p * jnp.asarray(BAND) + jnp.eye(N, k=-1)),
+    bcoo=lambda x, p: jnp.sin(COO @ x),
+    bcoo_transposed=lambda x, p: jnp.sin(COO.T @ x) + x @ COO,
+    bcsr=lambda x, p: jnp.sin(CSR @ x),
+    stencil=lambda x, p: jnp.convolve(x, jnp.array([1.0, 3, -2]), "same") ** 2,
+    custom_jvp=lambda x, p: skewed(x) + jax.nn.softplus(x),
+    stopped=lambda x, p: x * lax.stop_gradient(x.sum()),
+    checkpoint=lambda x, p: jax.checkpoint(lambda v: v * v[::-1])(x),
+)
+"""The Jacobian's pattern should be exactly the entries that some input makes nonzero."""
+LOOSE = dict(
+    sort=lambda x, p: jnp.sort(x) * x,
+    moving_index=lambda x, p: x * x[jnp.abs(4 * p).astype(int) % N],
+    moving_update=lambda x, p: x.at[jnp.argmax(x)].set(x[0] ** 2),
+    moving_slice=lambda x, p: lax.dynamic_update_slice(x, x[:2] ** 2, [jnp.argmin(x)]),
+    unknown=lambda x, p: x.at[:4].set(jnp.fft.fft(x[4:8]).real ** 2),
+    solve=lambda x, p: x.at[:2].set(jnp.linalg.solve(x[:4].reshape(2, 2) + 9 * jnp.eye(2), x[4:6])),
+    switch=lambda x, p: lax.switch((p > 0) * 1, [lambda: x[PLACES] ** 2, lambda: x[N - 1 - PLACES] * x]),
+    dense_row=lambda x, p: x.at[0].set(jnp.sum(x**2)),
+    dense_column=lambda x, p: x * x[5],
+    repeated_set=lambda x, p: jnp.zeros(N).at[PLACES].set(x**2),
+)
+LAYERS = TIGHT | LOOSE
 
 
-def flattened(objective, eq, p):
-    flat, parameters = flatten_problem(jaxipm.Problem(objective, eq), jnp.zeros(N), (p,))
-    return flat, {**parameters, "args": [p]}
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_random_sparse_problems(seed):
-    rng = np.random.default_rng(seed)
-    i, j, k = rng.integers(N, size=(3, 20))
-    # A parameter of zero, and a start at zero, must not hide an entry.
-    flat, parameters = flattened(
-        lambda x, p: jnp.sum(p * x[i] * jnp.sin(x[j])),
-        lambda x, p: (x[j] * x[k] ** 2, jnp.diff(x) * p),
-        jnp.zeros(()),
-    )
-    coloured = with_colouring(flat, parameters)
-    assert len(coloured.colouring.seeds) <= N // 3
-    at = rng.normal(size=N), {**parameters, "args": [jnp.array(1.7)]}
-    y = rng.normal(size=flat.row_count)
+def check(function, forward_mode=True):
+    """Returns the patterns, and the entries of the Jacobian that were seen to be nonzero."""
+    problem = jaxipm.Problem(lambda x, p: jnp.sum(x[:3] ** 3), function)
+    flat, captured = flatten_problem(problem, np.zeros(N), (np.float64(0),))
+    patterns = jacobian_pattern(flat, np.inf), hessian_pattern(flat, np.inf)
+    of_jacobian, of_hessian = colour_jacobian(patterns[0], forward_mode), colour_hessian(patterns[1])
 
     @jax.jit
-    def ours_and_jaxs(x, parameters):
-        def lagrangian(x):
-            return flat.lagrangian(x, parameters, 0.5, y)[0]
+    def both_ways(x, p, y):
+        parameters = {**captured, "args": [p]}
+        ours = [
+            expand(of_jacobian, jacobian_products(flat, of_jacobian, x, parameters)),
+            expand(of_hessian, hessian_products(flat, of_hessian, x, parameters, 0.5, y)),
+        ]
+        hessian = jax.hessian(lambda x: 0.5 * problem.objective(x, p) - y @ function(x, p))(x)
+        return ours, [jax.jacrev(function)(x, p), hessian]
 
-        slopes = jax.grad(flat.objective)(x, parameters), jax.jacobian(flat.rows)(x, parameters)
-        ours = *first_order(coloured, x, parameters), *second_order(coloured, x, parameters, 0.5, y)
-        return ours, (*slopes, *slopes, jax.grad(lagrangian)(x), jax.hessian(lagrangian)(x))
+    rng, seen = np.random.default_rng(0), np.zeros((N, N), bool)
+    for _ in range(12):
+        ours, dense = jax.device_get(both_ways(rng.normal(size=N), rng.normal(), rng.normal(size=N)))
+        near(ours[0], dense[0], 1e-9)
+        assert not dense[1][~patterns[1].toarray()].any()
+        if np.allclose(dense[1], dense[1].T):  # A stopped gradient or a false rule can make it lopsided.
+            near(ours[1], dense[1], 1e-9)
+        seen |= dense[0] != 0
+    return patterns[0].toarray(), patterns[1].toarray(), seen
 
-    close(*ours_and_jaxs(*at), 1e-12)
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_each_construct(name):
+    jacobian, hessian, seen = check(LAYERS[name])
+    if name in TIGHT:
+        np.testing.assert_array_equal(jacobian, seen)
+        assert hessian.mean() < 0.4 or name == "stopped"
+    elif name in ("unknown", "solve"):
+        assert jacobian.mean() < 0.25
 
 
-@pytest.mark.parametrize(
-    "eq, p",
-    [
-        (lambda x, p: jnp.where(x > 5, x[::-1], x), 1.0),
-        (lambda x, p: jnp.maximum(x, x[::-1] - p), 1.0),
-        (lambda x, p: jnp.sort(x), 1.0),
-        (lambda x, p: x[p], 1),
-        (lambda x, p: x[p.astype(int)], 1.0),
-        (lambda x, p: jax.lax.cond(p > 0, lambda: x, lambda: x[::-1]), 1.0),
-        (lambda x, p: x.sum(), 1.0),
-    ],
-)
-def test_steered_or_dense_functions_stay_dense(eq, p):
-    shape = jax.ShapeDtypeStruct((), jnp.result_type(p))
-    assert with_colouring(*flattened(lambda x, p: x @ x, eq, shape)).colouring is None
+def test_a_custom_vjp_is_taken_in_reverse_mode():
+    jacobian, _, seen = check(lambda x, p: backward(x) * x[::-1], forward_mode=False)
+    np.testing.assert_array_equal(jacobian, seen)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_programs(seed):
+    first, second, third = (LAYERS[name] for name in np.random.default_rng(seed).choice(list(LAYERS), 3))
+    jacobian, _, seen = check(lambda x, p: second(jnp.tanh(first(x, p)), p) * jnp.cos(third(x, -p)))
+    assert jacobian[seen].all()
+
+
+def test_a_dense_row_and_a_dense_column_cost_one_product_each():
+    problem = jaxipm.Problem(lambda x: x[0] * jnp.sum(x**2), lambda x: jnp.append(x[0] * jnp.diff(x), jnp.sum(x)))
+    flat, _ = flatten_problem(problem, np.zeros(300), ())
+    of_jacobian, of_hessian = (
+        colour_jacobian(jacobian_pattern(flat, np.inf), True),
+        colour_hessian(hessian_pattern(flat, np.inf)),
+    )
+    assert (of_jacobian.count, len(of_jacobian.whole_rows), of_hessian.count) == (3, 1, 2)
+
+
+def test_a_matrix_that_gains_an_entry_gets_a_new_pattern():
+    matrix = BAND.copy()
+
+    def pattern():
+        flat, _ = flatten_problem(jaxipm.Problem(jnp.sum, lambda x: matrix @ x), np.zeros(N), ())
+        return flat, jacobian_pattern(flat, np.inf)
+
+    first, _ = pattern()
+    matrix[0, 0] = 0
+    assert pattern()[0] is first
+    matrix[7, 0] = 5
+    assert pattern()[1][7, 0]

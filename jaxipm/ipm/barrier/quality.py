@@ -4,13 +4,16 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxipm.arrays import lanes
 from jaxipm.ipm.barrier.rule import Guidance, Proposal
 from jaxipm.ipm.iterate.newton import Newton
 from jaxipm.kkt.system import Direction
+from jaxipm.linalg.sparse import gather
 from jaxipm.model.box import signed
+from jaxipm.model.flat import FlatProblem
 
 COARSE_SIGMAS = (1e-6, 1e-3, 1e-2, 0.06, 0.25, 1.0, 5.0, 40.0)
 FINE_FACTORS = (0.3, 0.6, 1.0, 1.8)
@@ -24,10 +27,24 @@ def _over_pairs(
 ) -> Array:
     """Reduce `term(*arrays)` in pieces short enough for XLA to vectorise across the lanes, unless there are many."""
     size = len(arrays[0])
+    if size > MOST_PIECES * PIECE and arrays[0].shape[-1] > 1:
+        # Too many: fold the slices onto each other instead, which is elementwise. Zero is neutral in every term.
+        slices = (
+            jnp.split(jnp.pad(a, [(0, -size % PIECE), (0, 0), (0, 0)]), PIECE) for a in lax.optimization_barrier(arrays)
+        )
+        folded = lax.optimization_barrier(functools.reduce(combine, map(term, *slices)))
+        return _over_pairs(reduce, combine, lambda values: values, folded)
     worthwhile = 1.5 * PIECE < size <= MOST_PIECES * PIECE and arrays[0].shape[-1] >= PIECE
     piece = PIECE if worthwhile else size
     terms = (term(*(array[i : i + piece] for array in arrays)) for i in range(0, size, piece))
     return functools.reduce(combine, (reduce(values, kept_axes=2) for values in terms))
+
+
+def _possible_pairs(flat: FlatProblem, pairs: Array) -> Array:
+    """Without those whose limits are known to be infinite; but with at least one."""
+    if flat.finite_limits is None or flat.finite_limits.all():
+        return pairs
+    return gather(pairs.reshape(-1, pairs.shape[-1]), np.union1d(np.flatnonzero(flat.finite_limits), 0))
 
 
 def quality_function(newton: Newton, tau: Array, affine: Direction, centring: Direction) -> Callable[[Array], Array]:
@@ -39,9 +56,13 @@ def quality_function(newton: Newton, tau: Array, affine: Direction, centring: Di
     primal = local.theta**2 / lanes.count(local.row_noise > 0, tau)  # A row that is identically zero does not count.
 
     # Relative changes of gap and z are affine in μ, so that a candidate costs no division.
-    product = point.gap * point.z
-    gap_0, gap_1 = (jnp.where(box.paired, signed(part.dv), 0) / point.gap for part in (affine, centring))
-    z_0, z_1 = -gap_0 - box.paired, box.paired / jnp.where(box.paired, product, 1) - gap_1
+    paired, gap, z, *changes = (
+        _possible_pairs(iterate.model.flat, array)
+        for array in (box.paired, point.gap, point.z, signed(affine.dv), signed(centring.dv))
+    )
+    product = gap * z
+    gap_0, gap_1 = (jnp.where(paired, change, 0) / gap for change in changes)
+    z_0, z_1 = -gap_0 - paired, paired / jnp.where(paired, product, 1) - gap_1
     product, gap_0, gap_1, z_0, z_1 = (a.reshape(-1, 1, len(tau)) for a in (product, gap_0, gap_1, z_0, z_1))
 
     def quality(mu: Array) -> Array:

@@ -30,6 +30,6 @@ def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Sl
     if first == 0:
         return point
     unbalanced = slopes.gradient - slopes.jacobian.transposed_times(point.y) - net(point.z[:, : model.n])
-    y = least_squares_multipliers(slopes.jacobian.rows(slice(first)), unbalanced)
+    y = least_squares_multipliers(slopes.jacobian, unbalanced, first)
     y = jnp.where(lanes.norm_inf(y) <= LARGEST_MULTIPLIER, y, 0)
     return point._replace(y=jnp.concatenate([y, point.y[first:]]))

@@ -1,0 +1,101 @@
+"""The sparse families beside Ipopt and Fatrop, on one core, in interleaved rounds.
+
+    python -m benchmarks.sparse [family:size:members ...] [--gradient] [--alone]
+
+`--alone` leaves the peers out, for sizes at which building their expressions takes too long. Peak memory is that of
+the whole process so far, so give one family a run to read it.
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxipm
+from benchmarks import peers, structured, timing
+
+CASES = "unicycle:50:256 quadrotor:25:128 unicycle:10:1024 power_flow:118:128 rocket:400:1 chain:1000:1 heat:50:1"
+PEER_MEMBERS, ROUNDS = 32, 3
+
+
+def _entries(symbols: Any) -> np.ndarray:
+    return np.fromiter((symbols[i] for i in range(symbols.numel())), object)
+
+
+def _as_stated(family: structured.Structured) -> tuple[dict[str, Any], dict[str, Any], list[bool]]:
+    import casadi
+
+    x, p = casadi.SX.sym("x", len(family.x0)), casadi.SX.sym("p", len(family.centre))
+    objective, eq, ineq = (f(np, _entries(x), _entries(p)) if f else [] for f in family[:3])
+    problem = dict(x=x, p=p, f=objective, g=casadi.vertcat(*eq, *ineq))
+    return problem, dict(x0=family.x0, lbx=family.lower, ubx=family.upper), [True] * len(eq) + [False] * len(ineq)
+
+
+def _peer(name: str, family: structured.Structured, parameters: np.ndarray) -> tuple[Callable, np.ndarray, np.ndarray]:
+    """A call that solves the members, which of them it solves, and their objectives."""
+    statement = peers.by_stages(family) if name == "fatrop" else _as_stated(family)
+    solver, inputs = peers.build(name, *statement, staged=name == "fatrop")
+    objective, solved = peers.judge(solver, inputs, parameters)
+    mapped = solver.map(len(parameters))
+    return lambda: mapped(p=parameters.T, **inputs) and None, solved, objective
+
+
+def measure(case: str, given: argparse.Namespace) -> None:
+    name, size, members = case.split(":")
+    family = getattr(structured, name)(int(size))
+    problem, parameters = family.problem(), family.parameters(int(members))
+
+    def ours(p: np.ndarray = parameters) -> jaxipm.Solution:
+        if len(p) == 1:
+            return jaxipm.solve(problem, family.x0, p[0])
+        return jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))
+
+    first_call, solutions = timing.seconds(ours), jax.device_get(ours())
+    solved, objective = np.atleast_1d(solutions.success), np.atleast_1d(solutions.objective)
+    names = [] if given.alone else ["ipopt"] + ["fatrop"] * bool(family.stages)
+    others = {peer: _peer(peer, family, parameters[:PEER_MEMBERS]) for peer in names}
+    calls, counts = [ours, *(other[0] for other in others.values())], [solved, *(other[1] for other in others.values())]
+    if given.gradient:
+        both = jax.jit(jax.value_and_grad(lambda p: (ours(p).x ** 2).sum()))
+        timing.seconds(lambda: both(parameters))
+        calls, counts = [*calls, lambda: both(parameters)], [*counts, solved]
+    rounds = np.array([[timing.seconds(call) for call in calls] for _ in range(ROUNDS)]) / [
+        max(c.sum(), 1) for c in counts
+    ]
+    ms, ratios = 1e3 * np.median(rounds, 0), np.median(rounds / rounds[:, :1], 0)
+
+    cells = {peer: f"{ms[i]:,.1f} ({ratios[i]:.2f}x)" for i, peer in enumerate(names, 1)}
+    as_good = "-"
+    if names:
+        _, theirs, best = others["ipopt"]
+        as_good = f"{(solved[: len(best)] & (objective[: len(best)] <= best + 1e-5 * np.abs(best)))[theirs].mean():.0%}"
+    row = [
+        f"{name}({size})",
+        f"{solved.sum():,} of {len(solved):,}",
+        ms[0],
+        cells.get("ipopt", "-"),
+        cells.get("fatrop", "-"),
+    ]
+    row += [as_good, float(np.mean(solutions.iterations)), first_call, timing.peak_gib()]
+    timing.print_row(*row, *[f"{ratios[-1]:.2f}x"] * given.gradient)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=CASES.split())
+    parser.add_argument("--gradient", action="store_true", help="time the value and gradient too")
+    parser.add_argument("--alone", action="store_true")
+    given = parser.parse_args()
+    timing.use_cores(1)
+    jax.config.update("jax_enable_x64", True)
+    print(timing.describe_setup() + "; times are ms a solved problem, with their ratio to ours\n")
+    names = "family", "solved", "jaxipm", "Ipopt", "Fatrop", "as good", "mean iterations", "first call, s", "peak GiB"
+    timing.print_header(*names, *["with gradient"] * given.gradient)
+    for case in given.cases:
+        measure(case, given)
+
+
+if __name__ == "__main__":
+    main()

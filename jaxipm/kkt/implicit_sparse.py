@@ -1,0 +1,98 @@
+"""The system of kkt/implicit.py through the sparse back end.
+
+No factor is kept for a member. Each solve takes the derivatives again and factors them, a block of lanes at a time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.arrays.blocks import in_blocks
+from jaxipm.arrays.precision import solver_settings
+from jaxipm.kkt import krylov, sparse
+from jaxipm.kkt.implicit import Solve, Stationary, Weights
+from jaxipm.kkt.interface import InertiaCorrection, Reduced
+from jaxipm.linalg.sparse import SparseCurvature, SparseMatrix
+from jaxipm.model.flat import FlatProblem
+from jaxipm.model.job import to_lanes, vmap_axes
+from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
+
+
+def sparse_solver(at: Stationary, lane_count: Callable[[int], int]) -> tuple[Weights, Solve]:
+    point = at.parameters, (at.x, at.y, at.fixed[: len(at.x)])
+    curvature = in_blocks(functools.partial(_curvature_sizes, at.flat), lane_count, point)
+    weights = at.weights_from(*curvature)
+
+    def solve(b_x: Array, b_entries: Array) -> tuple[Array, Array]:
+        return in_blocks(functools.partial(_solve, at.flat), lane_count, (point, (weights, b_x, b_entries)))
+
+    return weights, solve
+
+
+def _derivatives(flat: FlatProblem, point: Any, batched: Any, count: int) -> tuple[Any, ...]:
+    """x, y, ∇f, J and W in lanes."""
+    (x, y, fixed), (of_jacobian, of_hessian, _) = to_lanes(point[1], batched[1], count), flat.sparsity
+
+    def products(parameters: Any, x: Array, y: Array) -> tuple[Array, ...]:
+        on_rows = jacobian_products(flat, of_jacobian, x, parameters)
+        return (
+            jax.grad(flat.objective)(x, parameters),
+            on_rows,
+            hessian_products(flat, of_hessian, x, parameters, 1.0, y),
+        )
+
+    gradient, on_rows, on_x = jax.vmap(products, (vmap_axes(batched[0]), -1, -1), -1)(point[0], x, y)
+    # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
+    hessian = SparseCurvature(SparseMatrix.of(of_hessian.pattern, on_x, of_hessian.places))
+    unusable = fixed & ~jnp.isfinite(hessian.diagonal())
+    return (
+        x,
+        y,
+        gradient,
+        SparseMatrix.of(of_jacobian.pattern, on_rows, of_jacobian.places),
+        hessian.scaled(1.0 * ~unusable + 0 * x),
+    )
+
+
+@solver_settings()
+def _curvature_sizes(flat: FlatProblem, point: Any, batched: Any, count: int) -> tuple[Array, Array]:
+    x, y, gradient, jacobian, hessian = _derivatives(flat, point, batched, count)
+    terms = jnp.abs(gradient) + jacobian.absolute().transposed_times(jnp.abs(y))
+    curvature = Stationary.floored(jnp.abs(hessian.diagonal()) + terms / jnp.maximum(jnp.abs(x), 1))
+    return curvature, jacobian.map(jnp.square).times(1 / curvature)
+
+
+@solver_settings()
+def _solve(flat: FlatProblem, operands: Any, batched: Any, count: int) -> tuple[Array, Array]:
+    *_, jacobian, hessian = _derivatives(flat, operands[0], batched[0], count)
+    weights, b_x, b_entries = to_lanes(operands[1], batched[1], count)
+    n, root, inactive = len(b_x), jnp.sqrt(weights.active[: len(b_x)]), weights.inactive
+    jacobian, hessian = jacobian.scaled(weights.multiplier_unit[n:], weights.x_unit), hessian.scaled(weights.x_unit)
+
+    # An active bound is condensed like an active row, with a floor that refinement takes out again.
+    floored, ones = jnp.maximum(inactive[:n], flat.precision.least_dual_diagonal), jnp.ones_like(b_x[0])
+    system, every = Reduced(hessian, root**2 / floored, jacobian, inactive[n:], typical=ones), lanes.flags(ones, True)
+    # Where the reduced Hessian is singular a little δ_w gives factors, and the refinement then fails to converge.
+    factors = sparse.factor(system, InertiaCorrection(last=flat.precision.root_eps * ones, floor=0 * ones), every)
+
+    def times(unknown: Array) -> Array:
+        dx, bounds, rows = jnp.split(unknown, [n, 2 * n])
+        on_entries = jnp.concatenate([root * dx, jacobian.times(dx)]) + inactive * unknown[n:]
+        return jnp.concatenate([hessian.times(dx) - root * bounds - jacobian.transposed_times(rows), -on_entries])
+
+    def approximate(rhs: Array) -> Array:
+        on_x, on_bounds, on_rows = jnp.split(rhs, [n, 2 * n])
+        dx, rows = factors.solve(on_x - root * on_bounds / floored, -on_rows)
+        return jnp.concatenate([dx, -(on_bounds + root * dx) / floored, rows])
+
+    rhs = jnp.concatenate([b_x, b_entries])
+    solution, error = krylov.refine(times, approximate, rhs, jnp.ones_like(rhs), lanes.all_finite(rhs))
+    converged = lanes.norm(error[:n]) <= flat.precision.eps**0.4 * lanes.norm(solution)
+    # A zero right-hand side gives zero whatever the matrix, which is what masks a failed member.
+    solution = jnp.where(lanes.norm_inf(rhs) == 0, 0, jnp.where(converged & lanes.all_finite(rhs), solution, jnp.nan))
+    return solution[:n], solution[n:]

@@ -1,0 +1,81 @@
+"""Sparse derivatives from few products: columns that share no row are added up (Curtis, Powell and Reid)."""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from jaxipm.linalg.sparse import Pattern
+
+REVERSE_COST = 2
+"""A row in reverse mode, against one forward product."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Colouring:
+    """The products are stacked flat: one for each colour, then any whole rows, and last a zero."""
+
+    pattern: Pattern
+    colours: np.ndarray
+    """For each column; −1 if no product needs it."""
+    whole_rows: np.ndarray
+    """Rows so long that each is cheaper by itself, in reverse mode."""
+    places: np.ndarray
+    """Where each entry of the pattern lies among the products."""
+
+    @property
+    def count(self) -> int:
+        return int(self.colours.max(initial=-1)) + 1
+
+
+def colour_jacobian(structure: sparse.csr_array, forward_mode: bool) -> Colouring:
+    (m, n), pattern = structure.shape, Pattern.of(structure)
+    lengths = np.diff(structure.indptr)
+    whole = _longest(lengths, REVERSE_COST) if forward_mode else np.flatnonzero(lengths)
+    colours = _greedy(structure[np.setdiff1d(np.arange(m), whole)])
+    rank = np.full(m, -1)
+    rank[whole] = np.arange(len(whole))
+    by_row = (colours.max(initial=-1) + 1) * m + rank[pattern.rows] * n + pattern.columns
+    places = np.where(rank[pattern.rows] < 0, colours[pattern.columns] * m + pattern.rows, by_row)
+    return Colouring(pattern, colours, whole, places)
+
+
+def colour_hessian(structure: sparse.csr_array) -> Colouring:
+    """A dense column gets a colour of its own, and by symmetry that gives its row too. The diagonal is stored."""
+    n, pattern = structure.shape[0], Pattern.of(structure + sparse.eye_array(structure.shape[0], dtype=bool))
+    alone = np.zeros(n, bool)
+    alone[_longest(np.diff(structure.indptr), 1)] = True
+    colours, others = np.full(n, -1), np.flatnonzero(~alone)
+    colours[others] = _greedy(structure[others][:, others])
+    colours[alone] = colours.max(initial=-1) + 1 + np.arange(alone.sum())
+
+    # Both triangles read the same number, so the matrix is exactly symmetric.
+    rank = np.where(alone, n, 0) + np.arange(n)
+    swap = rank[pattern.rows] > rank[pattern.columns]
+    row, column = np.where(swap, pattern.columns, pattern.rows), np.where(swap, pattern.rows, pattern.columns)
+    absent = (row == column) & ~structure.diagonal()[row]
+    places = np.where(absent, (colours.max(initial=-1) + 1) * n, colours[column] * n + row)
+    return Colouring(pattern, colours, np.zeros(0, int), places)
+
+
+def _longest(lengths: np.ndarray, cost: int) -> np.ndarray:
+    """The rows to take apart at this cost each, given that the rest need about as many colours as their longest."""
+    order = np.argsort(-lengths, kind="stable")
+    return np.sort(order[: np.argmin(cost * np.arange(len(order) + 1) + np.append(lengths[order], 0))])
+
+
+def _greedy(structure: sparse.csr_array) -> np.ndarray:
+    """Give each column, longest first, the first colour that none of its rows has."""
+    columns = sparse.csc_array(structure)
+    ends, rows = columns.indptr.tolist(), columns.indices.tolist()
+    colours, used = [-1] * structure.shape[1], [0] * structure.shape[0]
+    for column in np.argsort(-np.diff(columns.indptr), kind="stable").tolist():
+        own, taken = rows[ends[column] : ends[column + 1]], 0
+        for row in own:
+            taken |= used[row]
+        if own:
+            first_free = ~taken & (taken + 1)
+            colours[column] = first_free.bit_length() - 1
+            for row in own:
+                used[row] |= first_free
+    return np.array(colours, int)

@@ -1,0 +1,132 @@
+"""A walk over a jaxpr that carries a `Fact` for each array, into calls, branches and scans."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxipm.model.sparsity import on_host, rules
+from jaxipm.model.sparsity.facts import Deferred, Fact, Unions
+
+CALLS = frozenset("jit pjit closed_call core_call remat2 checkpoint custom_jvp_call custom_vjp_call".split())
+LONGEST_SCAN = 2_000_000
+"""Steps times equations. Walking a longer scan would take over a minute, so it counts as dense."""
+
+
+def known(value: Any, aval: Any) -> Fact:
+    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended):
+        return Fact(aval.shape)
+    return Fact(aval.shape, constant=Deferred.of(np.asarray(value, aval.dtype)))
+
+
+class Walk:
+    def __init__(self, unions: Unions) -> None:
+        self.unions = unions
+        self._plans: dict[Any, list[tuple[Any, list[Any]]]] = {}
+
+    def through(self, program: Any, inputs: list[Fact]) -> list[Fact]:
+        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        facts = dict(zip(jaxpr.invars, inputs))
+        facts.update((variable, known(value, variable.aval)) for variable, value in zip(jaxpr.constvars, constants))
+
+        def read(atom: Any) -> Fact:
+            return known(atom.val, atom.aval) if isinstance(atom, Literal) else facts[atom]
+
+        for equation, finished in self._plan(jaxpr):
+            facts.update(zip(equation.outvars, self._apply(equation, list(map(read, equation.invars)))))
+            for variable in finished:
+                del facts[variable]
+        return list(map(read, jaxpr.outvars))
+
+    def _plan(self, jaxpr: Any) -> list[tuple[Any, list[Any]]]:
+        """The equations that matter to the results, each with the variables that it is the last to read."""
+        if jaxpr not in self._plans:
+            live, plan = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}, []
+            for equation in reversed(jaxpr.eqns):
+                if live.intersection(equation.outvars):
+                    finished = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
+                    plan.append((equation, list(finished)))
+                    live |= finished
+            self._plans[jaxpr] = plan[::-1]
+        return self._plans[jaxpr]
+
+    def _apply(self, equation: Any, operands: list[Fact]) -> list[Fact]:
+        name, settings = equation.primitive.name, equation.params
+        shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+        if name in CALLS:
+            return self.through(settings.get("jaxpr") or settings["call_jaxpr"], operands)
+        if name == "cond":
+            return self._branch(settings["branches"], operands[0], operands[1:])
+        if name == "scan" and 0 < settings["length"] * (1 + len(settings["jaxpr"].eqns)) <= LONGEST_SCAN:
+            return self._scan(equation, operands)
+        if name == "bcoo_transpose" and operands[1].constant and len(operands[0].shape) == 1:
+            order = list(settings["permutation"])
+            return [operands[0], Fact(shapes[1], constant=Deferred(lambda at: at[:, order], [operands[1].constant]))]
+        if any(0 in shape for shape in shapes) and len(shapes) == 1:
+            return [known(np.zeros(shapes[0]), equation.outvars[0].aval)]
+        if any(operand.sources is not None for operand in operands):
+            return [Fact(*pair) for pair in zip(shapes, rules.sources(equation, operands, self.unions))]
+        constants = [operand.constant for operand in operands if operand.constant]
+        if len(constants) == len(operands) and _can_evaluate(equation):
+            results = Deferred(functools.partial(on_host.evaluate, equation), constants)
+            return [
+                Fact(shape, constant=Deferred(lambda every, i=i: every[i], [results])) for i, shape in enumerate(shapes)
+            ]
+        support = rules.support(equation, operands) if len(shapes[0]) >= 2 or _has_support(operands) else None
+        return [Fact(shape, support=support) for shape in shapes]
+
+    def _branch(self, branches: Any, which: Fact, operands: list[Fact]) -> list[Fact]:
+        if (index := which.value()) is not None:
+            return self.through(branches[int(np.clip(index, 0, len(branches) - 1))], operands)
+        return [self._either(cases) for cases in zip(*(self.through(branch, operands) for branch in branches))]
+
+    def _either(self, cases: tuple[Fact, ...]) -> Fact:
+        if sets := [case.sources for case in cases if case.sources is not None]:
+            return Fact(cases[0].shape, functools.reduce(self.unions.pairwise, sets))
+        # Branches pass on what their derivatives need, indices too, and fill the slots of the others with zeros.
+        if all(case.constant for case in cases) and all(np.array_equal(c.value(), cases[0].value()) for c in cases):  # type: ignore[arg-type]
+            return cases[0]
+        return Fact(cases[0].shape)
+
+    def _scan(self, equation: Any, operands: list[Fact]) -> list[Fact]:
+        body, length, backwards = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
+        # Sequences are the operands and results that have one more axis outside the body than inside it.
+        inner = getattr(body, "jaxpr", body)
+        whole = sum(fact.shape == variable.aval.shape for fact, variable in zip(operands, inner.invars))
+        carried = sum(outer.aval.shape == atom.aval.shape for outer, atom in zip(equation.outvars, inner.outvars))
+        fixed, carry, sequences = operands[: whole - carried], operands[whole - carried : whole], operands[whole:]
+        outputs = []
+        for step in reversed(range(length)) if backwards else range(length):
+            results = self.through(body, [*fixed, *carry, *(_item(sequence, step) for sequence in sequences)])
+            carry = results[:carried]
+            outputs.append(results[carried:])
+        return [*carry, *(_stack(items[::-1] if backwards else items) for items in zip(*outputs))]
+
+
+def _has_support(operands: list[Fact]) -> bool:
+    return any(operand.support is not None for operand in operands)
+
+
+def _can_evaluate(equation: Any) -> bool:
+    name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
+    opaque = equation.effects or any(word in name for word in ("callback", "custom", "while", "empty", "axis_index"))
+    nested = any(hasattr(value, "eqns") for value in equation.params.values()) and not name.startswith("scatter")
+    plain = all(isinstance(getattr(atom.aval, "dtype", None), np.dtype) for atom in atoms)
+    return plain and not opaque and not nested
+
+
+def _item(sequence: Fact, step: int) -> Fact:
+    sources, support = (None if part is None else part[step, ...] for part in (sequence.sources, sequence.support))
+    constant = sequence.constant and Deferred(lambda value: value[step, ...], [sequence.constant])
+    return Fact(sequence.shape[1:], sources, constant, support)
+
+
+def _stack(items: tuple[Fact, ...]) -> Fact:
+    shape = (len(items), *items[0].shape)
+    if any(item.sources is not None for item in items):
+        return Fact(shape, np.stack([item.sets() for item in items]))
+    if len(constants := [item.constant for item in items if item.constant]) == len(items):
+        return Fact(shape, constant=Deferred(lambda *values: np.stack(values), constants))
+    return Fact(shape, support=np.stack([item.nonzero() for item in items]) if _has_support(list(items)) else None)

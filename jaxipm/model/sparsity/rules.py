@@ -1,0 +1,196 @@
+"""How dependence passes through each primitive that a linearised function applies to its tangents.
+
+A rule gives the index sets of each result, or None where it cannot tell. No rule looks at a value that could
+differ between calls, so the pattern holds for every input.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxipm.model.sparsity import on_host
+from jaxipm.model.sparsity.facts import NOTHING, Fact, Unions, filled, masked, merged
+
+Rule = Callable[[Any, list[Fact], Unions], list[np.ndarray] | None]
+
+ELEMENTWISE = frozenset(
+    "add add_any sub neg div max min convert_element_type copy copy_p real imag conj complex reduce_precision "
+    "stop_gradient name sharding_constraint mesh_cast reshard pvary".split()
+)
+KEEPS_ZEROS = frozenset("neg abs square sqrt convert_element_type copy stop_gradient".split())
+
+
+def sources(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    """A primitive without a rule is dense in its own inputs."""
+    name, shapes = equation.primitive.name, [variable.aval.shape for variable in equation.outvars]
+    rule = _elementwise if name in ELEMENTWISE else _move if name in on_host.MOVES else RULES.get(name)
+    results = rule(equation, operands, unions) if rule else None
+    return dense(operands, shapes) if results is None else list(map(np.broadcast_to, results, shapes))
+
+
+def dense(operands: list[Fact], shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    everything = merged(merged(operand.sources.flat) for operand in operands if operand.sources is not None)
+    return [filled(shape, everything) for shape in shapes]
+
+
+def support(equation: Any, operands: list[Fact]) -> np.ndarray | None:
+    """Where a matrix made from constants and parameters may be nonzero."""
+    name, shape = equation.primitive.name, equation.outvars[0].aval.shape
+    informative = any(fact.support is not None or (fact.constant and fact.shape) for fact in operands)
+    if not informative or equation.primitive.multiple_results:
+        return None
+    if name in KEEPS_ZEROS or name == "div":
+        mask = operands[0].nonzero()
+    elif name == "mul":
+        mask = operands[0].nonzero() & operands[1].nonzero()
+    elif name in ("add", "sub", "add_any"):
+        mask = operands[0].nonzero() | operands[1].nonzero()
+    elif name == "select_n":
+        which, cases = operands[0].value(), [case.nonzero() for case in operands[1:]]
+        mask = np.any(cases, 0) if which is None else np.choose(which.astype(int), cases)
+    elif name in on_host.MOVES and (moved := _moved(equation, operands, Fact.nonzero, outside=True)):
+        mask = moved[0]
+    else:
+        return None
+    return None if mask.all() else np.broadcast_to(mask, shape)
+
+
+def _elementwise(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    return [functools.reduce(unions.pairwise, (fact.sources for fact in operands if fact.sources is not None))]
+
+
+def _multiply(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    parts = (masked(a.sources, b.nonzero()) for a, b in (operands, operands[::-1]) if a.sources is not None)
+    return [functools.reduce(unions.pairwise, parts)]
+
+
+def _select(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    which = operands[0].value()
+    if which is None:
+        return _elementwise(equation, operands, unions)
+    return [np.asarray(np.choose(which.astype(int), [case.sets() for case in operands[1:]]), object)]
+
+
+def _moved(equation: Any, operands: list[Fact], view: Callable[[Fact], np.ndarray], outside: Any) -> Any:
+    name = equation.primitive.name
+    count = on_host.INDEXED_AFTER.get(name, len(operands))
+    if any(index.constant is None for index in operands[count:]):
+        return None
+    settings = {**equation.params, "outside": outside} if name == "gather" else equation.params
+    results = on_host.MOVES[name](*map(view, operands[:count]), *map(Fact.value, operands[count:]), **settings)
+    return results if equation.primitive.multiple_results else [np.asarray(results, view(operands[0]).dtype)]
+
+
+def _move(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray] | None:
+    results = _moved(equation, operands, Fact.sets, outside=NOTHING)
+    if results is None and equation.primitive.name == "dynamic_update_slice":
+        return [unions.pairwise(operands[0].sets(), dense(operands[1:], [()])[0])]
+    return results
+
+
+def _scatter(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    target, indices, updates = operands
+    if (known := indices.value()) is None:
+        return [unions.pairwise(target.sets(), dense([updates], [()])[0])]
+    places, before = (
+        on_host.scatter_places(target.shape, known, updates.shape, equation.params),
+        target.sets().flatten(),
+    )
+    landed = places >= 0
+    hit, places = np.unique(places[landed], return_inverse=True)
+    arrivals = unions.into(len(hit), places, updates.sets().ravel()[landed])
+    before[hit] = arrivals if equation.primitive.name == "scatter" else unions.pairwise(before[hit], arrivals)
+    return [before.reshape(target.shape)]
+
+
+def _sum(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    return [unions.along(operands[0].sets(), tuple(equation.params["axes"]))]
+
+
+def _running_sum(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    axis = equation.params["axis"]
+    backwards = (axis,) if equation.params["reverse"] else ()
+    return [np.flip(unions.running(np.flip(operands[0].sets(), backwards), axis), backwards)]
+
+
+def _dot(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
+    summed, batch = equation.params["dimension_numbers"]
+
+    def stacked(array: np.ndarray, side: int) -> np.ndarray:
+        """With the axes (batch, own, summed)."""
+        own = [axis for axis in range(array.ndim) if axis not in (*summed[side], *batch[side])]
+        groups = batch[side], own, summed[side]
+        sizes = [int(np.prod([array.shape[axis] for axis in group])) for group in groups]
+        return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+    def through(side: int) -> np.ndarray:
+        """With the axes (batch, this side's, the other's)."""
+        sets, other = stacked(operands[side].sets(), side), operands[1 - side]
+        mask = stacked(other.nonzero(), 1 - side)
+        shape = (*sets.shape[:2], mask.shape[1])
+        if mask.all():
+            return np.broadcast_to(unions.along(sets, (2,))[:, :, None], shape)
+        member, column, term = (index[:, None] for index in np.nonzero(mask))
+        row = np.arange(shape[1])
+        places = np.ravel_multi_index((member, row, column), shape)
+        return unions.into(int(np.prod(shape)), places.ravel(), sets[member, row, term].ravel()).reshape(shape)
+
+    parts = [through(0)] if operands[0].sources is not None else []
+    parts += [through(1).swapaxes(1, 2)] if operands[1].sources is not None else []
+    return [functools.reduce(unions.pairwise, parts).reshape(equation.outvars[0].aval.shape)]
+
+
+def _convolve(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray] | None:
+    """A stencil with one channel: the union over the shifts at which the kernel may be nonzero."""
+    (signal, kernel), settings = operands, equation.params
+    signal_axes, kernel_axes, result_axes = settings["dimension_numbers"]
+    taps = kernel.nonzero().transpose(kernel_axes)
+    if kernel.sources is not None or taps.shape[:2] != (1, 1) or settings["batch_group_count"] != 1:
+        return None
+    padding = [(0, 0, 0)] * 2 + [(*pair, step - 1) for pair, step in zip(settings["padding"], settings["lhs_dilation"])]
+    padded = on_host.MOVES["pad"](signal.sets().transpose(signal_axes), filled((), NOTHING), padding_config=padding)
+    result = filled(tuple(equation.outvars[0].aval.shape[axis] for axis in result_axes), NOTHING)
+    for shift in np.argwhere(taps[0, 0]) * settings["rhs_dilation"]:
+        spans = zip(shift, result.shape[2:], settings["window_strides"])
+        result = unions.pairwise(
+            result, padded[(..., *(slice(a, a + (n - 1) * step + 1, step) for a, n, step in spans))]
+        )
+    return [result.transpose(np.argsort(result_axes))]
+
+
+def _sparse_dot(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray] | None:
+    """A BCOO or BCSR matrix with known indices, times a dense array."""
+    data, *indices, other = operands
+    (summed, other_summed), batch = equation.params["dimension_numbers"]
+    shape, known = equation.params["lhs_spinfo"].shape, [index.value() for index in indices]
+    if any(index is None for index in known) or (len(shape), len(data.shape), len(summed)) != (2, 1, 1) or batch[0]:
+        return None
+    places: Any = known[0]
+    if len(known) == 2:
+        places = np.column_stack([np.searchsorted(np.asarray(known[1]), np.arange(len(places)), "right") - 1, places])
+    places = np.where(places < 0, places + shape, places)
+    stored = np.all(places < shape, 1)
+    term, row = places[stored, summed[0]], places[stored, 1 - summed[0]]
+    sets = np.moveaxis(other.sets(), other_summed[0], 0).reshape(shape[summed[0]], -1)
+    products, width = unions.pairwise(sets[term], data.sets()[stored, None]), sets.shape[1]
+    result = unions.into(
+        shape[1 - summed[0]] * width, (row[:, None] * width + np.arange(width)).ravel(), products.ravel()
+    )
+    return [result.reshape(equation.outvars[0].aval.shape)]
+
+
+RULES: dict[str, Rule] = {
+    "mul": _multiply,
+    "select_n": _select,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
+    "scatter-sub": _scatter,
+    "reduce_sum": _sum,
+    "cumsum": _running_sum,
+    "dot_general": _dot,
+    "conv_general_dilated": _convolve,
+    "bcoo_dot_general": _sparse_dot,
+    "bcsr_dot_general": _sparse_dot,
+}

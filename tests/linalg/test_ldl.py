@@ -1,0 +1,78 @@
+"""The sparse factorisation on graphs of several kinds, against NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+
+from jaxipm.linalg import ldl, ordering, symbolic
+from tests.support import near
+
+LANES = 3
+
+
+def grid(side):
+    path = sparse.eye_array(side, k=1)
+    return sparse.kronsum(path, path)
+
+
+def arrow(n):
+    graph = sparse.lil_array(sparse.eye_array(n, k=1))
+    graph[0] = 1
+    return graph
+
+
+GRAPHS = dict(
+    diagonal=sparse.eye_array(5),
+    path=sparse.eye_array(200, k=1),
+    arrow=arrow(150),
+    grid=grid(14),
+    tangle=sparse.random_array((120, 120), density=0.03, rng=np.random.default_rng(0)),
+    blocks=sparse.block_diag([np.ones((20, 20)), np.ones((25, 25)), np.ones((1, 1))]),
+)
+
+
+def shuffled(name):
+    graph = sparse.csr_array(GRAPHS[name] + GRAPHS[name].T).astype(bool)
+    order = np.random.default_rng(0).permutation(graph.shape[0])
+    return graph[order][:, order]
+
+
+@pytest.mark.parametrize(
+    "name, which, dense_from, definite",
+    [
+        *((name, 1, np.inf, False) for name in GRAPHS),
+        *((name, which, 6, definite) for name in ("grid", "tangle") for which, definite in enumerate((False, True))),
+        ("blocks", 0, 6, True),
+    ],
+)
+def test_solution_and_inertia(name, which, dense_from, definite, monkeypatch):
+    monkeypatch.setattr(ldl, "DENSE_FROM", (dense_from,))
+    graph, rng = shuffled(name), np.random.default_rng(0)
+    n, order = graph.shape[0], ordering.candidates(graph)[which]
+    matrix = rng.normal(size=(LANES, n, n)) * graph.toarray()
+    signs = np.ones(n) if definite else rng.choice([-1, 1], n)
+    matrix = matrix + matrix.mT + np.diag(signs * (10 + 4 * graph.sum(1)))
+
+    pattern = symbolic.analyse(graph[order][:, order], np.inf)
+    layout = ldl.lay_out(pattern, np.zeros(n, bool), LANES)
+    assert bool(layout.batches) == (dense_from < np.inf)
+    schedule = ldl.schedule(layout, np.arange(len(pattern.rows)), len(pattern.rows), order, definite, LANES)
+
+    @jax.jit
+    def solve(entries, rhs):
+        factor = ldl.factor(schedule, [entries])
+        return factor.solver().solve(rhs), factor.pivots
+
+    rhs = rng.normal(size=(2, n, LANES))
+    solution, pivots = solve(matrix[:, order[pattern.rows], order[pattern.columns]].T, rhs)
+    near(solution.T, np.linalg.solve(matrix, rhs.T), 1e-10)
+    np.testing.assert_array_equal((pivots > 0).sum(0), (np.linalg.eigvalsh(matrix) > 0).sum(1))
+
+
+@pytest.mark.parametrize("name", ["path", "arrow"])
+def test_a_shuffled_band_gets_little_fill_and_a_short_tree(name):
+    graph = shuffled(name)
+    by_degree, dissected = (symbolic.analyse(graph[order][:, order], np.inf) for order in ordering.candidates(graph))
+    assert len(by_degree.rows) <= 3 * graph.shape[0] and len(dissected.rows) <= 4 * graph.shape[0]
+    assert dissected.height.max() < 20
