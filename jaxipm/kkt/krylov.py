@@ -1,4 +1,7 @@
-"""Refinement that converges where plain refinement crawls: the generalised conjugate residual method."""
+"""Refinement that converges where plain refinement crawls: Anderson's acceleration of it.
+
+On a linear system that is GMRES, but each round starts from a true residual, so rounding does not build up.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,9 +18,12 @@ MAX_DIRECTIONS = 16
 
 class _Iterate(NamedTuple):
     solution: Array
+    previous: Array
     error: Array
+    """That of the previous solution."""
     directions: Array
     images: Array
+    """By how much each direction lowers the error. They are orthonormal."""
     pending: Array
     rounds: Array
 
@@ -30,29 +36,28 @@ def refine(
     It minimises that estimate, `approximate(rhs − times(u))`, with each entry measured in its `unit`.
     """
     precision = Precision.of(rhs.dtype)
+    noise = min(10 * precision.eps / precision.least_dual_diagonal, 1e-2)
 
     def improve(last: _Iterate) -> _Iterate:
-        # The first round only solves, so that one compiled copy of the inverse serves all.
-        first = last.rounds < 0
-        image = approximate(jnp.where(first, rhs, times(last.error * unit))) / unit
-        shares = jnp.sum(last.images * image, 1, keepdims=True)
-        direction, fresh = last.error - jnp.sum(shares * last.directions, 0), image - jnp.sum(shares * last.images, 0)
-        size = lanes.norm(fresh)
+        error = approximate(rhs - times(last.solution * unit)) / unit
+        step, fall = last.solution - last.previous, last.error - error
+        shares = jnp.sum(last.images * fall, 1, keepdims=True)
+        direction, image = step - jnp.sum(shares * last.directions, 0), fall - jnp.sum(shares * last.images, 0)
+        size = lanes.norm(image)
         # A direction that the matrix annihilates belongs to dependent rows, and would only inflate their multipliers.
-        usable = (
-            last.pending
-            & ~first
-            & (size > 100 * precision.eps / precision.least_dual_diagonal * lanes.norm(last.error))
+        usable = (last.rounds > 0) & (size > noise * lanes.norm(direction)) & (size > noise * lanes.norm(fall))
+        directions, images = (
+            old.at[last.rounds].set(jnp.where(usable, new / size, 0))
+            for old, new in ((last.directions, direction), (last.images, image))
         )
-        direction, fresh = (jnp.where(usable, vector / size, 0) for vector in (direction, fresh))
-        length = lanes.total(fresh * last.error)
-        solution, error = last.solution + length * direction, jnp.where(first, image, last.error - length * fresh)
-        pending = last.pending & (first | usable) & (lanes.norm(error) > precision.eps**0.7 * lanes.norm(solution))
-        slot = jnp.maximum(last.rounds, 0)
-        directions, images = last.directions.at[slot].set(direction), last.images.at[slot].set(fresh)
-        return _Iterate(solution, error, directions, images, pending, last.rounds + 1)
+        weights = jnp.sum(images * error, 1, keepdims=True)
+        better = last.solution + error + jnp.sum(weights * (directions - images), 0)
+        falling = usable | (last.rounds == 0) | (lanes.norm(error) < 0.5 * lanes.norm(last.error))
+        pending = last.pending & falling & (lanes.norm(error) > precision.eps**0.7 * lanes.norm(last.solution))
+        solution, error = jnp.where(pending, better, last.solution), jnp.where(last.pending, error, last.error)
+        return _Iterate(solution, last.solution, error, directions, images, pending, last.rounds + 1)
 
     zeros, none = jnp.zeros_like(rhs), jnp.zeros((MAX_DIRECTIONS, *rhs.shape), rhs.dtype)
-    start = _Iterate(zeros, zeros, none, none, wanted, jnp.int32(-1))
+    start = _Iterate(zeros, zeros, zeros, none, none, wanted, jnp.int32(0))
     done = lax.while_loop(lambda last: lanes.any_lane(last.pending) & (last.rounds < MAX_DIRECTIONS), improve, start)
     return done.solution * unit, done.error * unit

@@ -78,7 +78,7 @@ HARD = Shelf(
         objective=lambda x: x[0], eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
         bounds=([-np.inf, 0, 0], np.inf), x0=[-2, 3, 1], f=1,
     ),
-    surplus=dict(objective=jnp.sum, eq=lambda x: [x[0] + x[1] - 10, x[0] * x[1] - 20, x[0] * x[1] - 20], x0=[0, 0], f=10),
+    surplus=dict(objective=jnp.sum, eq=lambda x: [x.sum() - 10, x.prod() - 20, x.prod() - 20], x0=[0, 0], f=10),
     saddle=dict(objective=lambda x: -x @ x, ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
     top_of_circle=dict(objective=lambda x: x[1], eq=lambda x: x @ x - 1, x0=[0, 1], f=-1),
     no_interior=dict(objective=lambda x: x @ x, eq=lambda x: x.sum() - 3, bounds=(0, 1), x0=[0.5] * 3, f=3),

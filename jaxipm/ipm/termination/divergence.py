@@ -53,7 +53,10 @@ def watch(iterate: Iterate, before: Watch, quiet: Array) -> tuple[Watch, Array]:
     holding = near_enough & large & (before.holding | (quiet >= PATIENCE))
     doubtful = holding | (large & (size > GROWTH * early)) | (relative > HUGE)
     # With no interior they creep up too, as long as steps try to close the last gaps, which no stop test can see.
-    unseen = (iterate.optimality.violation <= 0.1 * tol) & (lanes.largest(worth) <= 3 * iterate.mu_floor)
+    unseen = (iterate.optimality.violation <= 0.1 * tol) & (
+        lanes.largest(worth[iterate.model.eq_count :]) <= 3 * iterate.mu_floor
+    )
+    unseen &= lanes.total(worth) <= 100 * iterate.mu_floor
     holding |= (
         unseen & (iterate.mean_product > 0) & (iterate.mean_product <= 10 * iterate.mu_floor) & ~iterate.mode.restoring
     )
