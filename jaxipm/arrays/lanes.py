@@ -25,6 +25,11 @@ def once(mask: Array) -> Array:
     return jnp.sqrt(mask.astype(jnp.float32)) > 0
 
 
+def kept_apart(values: Array) -> Array:
+    """The same floats, computed once. XLA repeats even a sine in every entry that uses it, but not a division."""
+    return values / jnp.where(values > jnp.inf, 2, 1).astype(values.dtype)
+
+
 def select(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 

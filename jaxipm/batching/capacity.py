@@ -46,7 +46,7 @@ def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
     if lanes.on_cpu():
         most, budget = (CPU_TINY_LANES if flat.x.size + flat.row_count <= TINY_SIZE else CPU_LANES, CPU_CACHE_BYTES)
         if flat.is_sparse:
-            most, budget = SPARSE_CPU_LANES, 4 * CPU_CACHE_BYTES
+            most, budget = SPARSE_CPU_LANES, 8 * CPU_CACHE_BYTES
     needed = (sparse_bytes if flat.is_sparse else dense_bytes)(flat, options)
     fitting = max(1, int(min(budget, options.memory_limit)) // needed)
     return max(1, min(most, 1 << (fitting.bit_length() - 1), batch_size))

@@ -163,6 +163,7 @@ def factor(schedule: Schedule, values: Array, definite: bool) -> list[Array]:
     for shape, panel_slots, leaf_slots, child_rows, child_columns, first in schedule.batches:
         front = jnp.pad(gather(values, panel_slots), [(0, 0), (0, 0), (0, shape.border), (0, 0)])
         if shape.children:
+            # Behind a barrier, or the compiler would store their whole table of sums.
             rows, columns = lax.optimization_barrier((child_rows, child_columns))
             parts = gather(complements, rows[:, :, :, None] + columns[:, :, None, :])
             front += sum(jnp.unstack(parts, axis=1)) if shape.children <= 8 else parts.sum(1)

@@ -28,7 +28,7 @@ PADDING = 1.6
 
 def tape_costs(lanes: int) -> tape.Costs:
     """Measured on one CPU core. An operand costs a nanosecond to find, which the lanes share, and a little to move."""
-    return tape.Costs(step=300 / lanes, operand=0.25 + 1 / lanes)
+    return tape.Costs(step=500 / lanes, operand=0.25 + 1 / lanes)
 
 
 class Layout(NamedTuple):

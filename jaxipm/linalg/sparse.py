@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from jaxipm.arrays import lanes
 from jaxipm.linalg.dense import DenseCurvature
 
 WIDTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
@@ -82,9 +83,9 @@ class Groups:
         chunks = functools.reduce(combine, jnp.unstack(terms, axis=-3))
         if self.overflow is None:
             return chunks
-        axis, chunks = chunks.ndim - 2, lax.optimization_barrier(chunks)
+        axis, chunks = chunks.ndim - 2, lanes.kept_apart(chunks)
         rest = gather(with_zero(chunks[..., self.count :, :], axis), self.overflow.items, axis)
-        rest = lax.optimization_barrier(with_zero(self.overflow.reduce(rest, combine), axis))
+        rest = with_zero(self.overflow.reduce(rest, combine), axis)
         return combine(chunks[..., : self.count, :], gather(rest, self.overflow_places, axis))
 
 
@@ -162,7 +163,7 @@ class SparseMatrix:
         """The entries are `values[places]`. With `places` given, the last of the values must be zero."""
         if places is None:
             values, places = with_zero(values), np.arange(pattern.size)
-        places, values = np.append(places, len(values) - 1), lax.optimization_barrier(values)
+        places, values = np.append(places, len(values) - 1), lanes.kept_apart(values)
         return cls(*(gather(values, places[groups.items]) for groups in (pattern.by_row, pattern.by_column)), pattern)
 
     @property

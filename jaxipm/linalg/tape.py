@@ -64,8 +64,8 @@ class Tape:
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             index, values = carry
             wanted = lax.dynamic_index_in_dim(places, index, keepdims=False, allow_negative_indices=False)
-            # One gather, kept apart from the arithmetic, is several times faster than one for each operand.
-            made = evaluate(index, lax.optimization_barrier(gather(values, wanted)))
+            # One gather is several times faster than one for each operand.
+            made = evaluate(index, gather(values, wanted))
             return index + 1, lax.dynamic_update_slice_in_dim(
                 values, made, self.inputs + index * width, 0, allow_negative_indices=False
             )

@@ -19,6 +19,7 @@ from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
 from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
+from jaxipm.model.sparsity.scatters import without_scatters
 
 
 class Slopes(NamedTuple):
@@ -84,7 +85,8 @@ class Model:
         return self.scales.objective * self._each(self.flat.objective, x)
 
     def rows(self, x: Array) -> Array:
-        return self.scales.rows * self._each(self.flat.rows, x)
+        rows = functools.partial(without_scatters, self.flat.rows) if self.flat.is_sparse else self.flat.rows
+        return self.scales.rows * self._each(rows, x)
 
     def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
         if self.flat.is_sparse:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.ipm.barrier.rule import Guidance, Proposal
@@ -29,10 +29,8 @@ def _over_pairs(
     size = len(arrays[0])
     if size > MOST_PIECES * PIECE and arrays[0].shape[-1] > 1:
         # Too many: fold the slices onto each other instead, which is elementwise. Zero is neutral in every term.
-        slices = (
-            jnp.split(jnp.pad(a, [(0, -size % PIECE), (0, 0), (0, 0)]), PIECE) for a in lax.optimization_barrier(arrays)
-        )
-        folded = lax.optimization_barrier(functools.reduce(combine, map(term, *slices)))
+        slices = (jnp.split(jnp.pad(a, [(0, -size % PIECE), (0, 0), (0, 0)]), PIECE) for a in arrays)
+        folded = lanes.kept_apart(functools.reduce(combine, map(term, *slices)))
         return _over_pairs(reduce, combine, lambda values: values, folded)
     worthwhile = 1.5 * PIECE < size <= MOST_PIECES * PIECE and arrays[0].shape[-1] >= PIECE
     piece = PIECE if worthwhile else size

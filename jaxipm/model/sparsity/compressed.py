@@ -1,15 +1,20 @@
 """One problem's derivatives as the products that a colouring asks for."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.arrays import lanes
 from jaxipm.linalg.sparse import gather
 from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.program import is_float
 from jaxipm.model.sparsity.colouring import Colouring
+from jaxipm.model.sparsity.scatters import without_scatters
 
 
 class Sparsity(NamedTuple):
@@ -31,22 +36,32 @@ def _seeds(colouring: Colouring, like: Array) -> Array:
     return (jnp.asarray(colouring.colours) == jnp.arange(colouring.count)[:, None]).astype(like.dtype)
 
 
-def jacobian_products(flat: FlatProblem, colouring: Colouring, x: Array, parameters: Parameters) -> Array:
-    def rows(x: Array) -> Array:
-        return flat.rows(x, parameters)
+def _along_each(linear: Callable[[Array], Any], seeds: Array) -> Array:
+    def shared(leaf: Any) -> Any:
+        return lanes.kept_apart(leaf) if isinstance(leaf, jax.core.Tracer) and is_float(leaf) else leaf
 
-    parts = []
-    if colouring.count:
-        parts.append(jax.vmap(lambda seed: jax.jvp(rows, (x,), (seed,))[1])(_seeds(colouring, x)))
-    if len(colouring.whole_rows):
-        seeds = jax.nn.one_hot(colouring.whole_rows, flat.row_count, dtype=x.dtype)
-        parts.append(jax.vmap(jax.vjp(rows, x)[1])(seeds)[0])
-    return jnp.concatenate([*map(jnp.ravel, parts), jnp.zeros(1, x.dtype)])
+    linear = jax.tree.map(shared, linear)
+    return jax.tree.leaves(jax.vmap(linear)(seeds))[0]
+
+
+def jacobian_products(flat: FlatProblem, colouring: Colouring, x: Array, parameters: Parameters) -> Array:
+    def products(x: Array, parameters: Parameters) -> Array:
+        rows, parts = functools.partial(flat.rows, parameters=parameters), []
+        if colouring.count:
+            parts.append(_along_each(jax.linearize(rows, x)[1], _seeds(colouring, x)))
+        if len(colouring.whole_rows):
+            seeds = jax.nn.one_hot(colouring.whole_rows, flat.row_count, dtype=x.dtype)
+            parts.append(_along_each(jax.vjp(rows, x)[1], seeds))
+        return jnp.concatenate([*map(jnp.ravel, parts), jnp.zeros(1, x.dtype)])
+
+    return without_scatters(products, x, parameters)
 
 
 def hessian_products(
     flat: FlatProblem, colouring: Colouring, x: Array, parameters: Parameters, weight: Array | float, y: Array
 ) -> Array:
-    gradient = jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0])
-    products = jax.vmap(lambda seed: jax.jvp(gradient, (x,), (seed,))[1])(_seeds(colouring, x))
-    return jnp.append(products, jnp.zeros(1, x.dtype))
+    def products(x: Array, parameters: Parameters, weight: Array | float, y: Array) -> Array:
+        gradient = jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0])
+        return jnp.append(_along_each(jax.linearize(gradient, x)[1], _seeds(colouring, x)), jnp.zeros(1, x.dtype))
+
+    return without_scatters(products, x, parameters, weight, y)

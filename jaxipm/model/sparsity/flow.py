@@ -26,8 +26,8 @@ class Walk:
         self.unions = unions
         self._plans: dict[Any, list[tuple[Any, list[Any]]]] = {}
 
-    def through(self, program: Any, inputs: list[Fact]) -> list[Fact]:
-        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    def through(self, program: Any, inputs: list[Fact], constants: Any = None) -> list[Fact]:
+        jaxpr, constants = getattr(program, "jaxpr", program), constants or getattr(program, "consts", ())
         facts = dict(zip(jaxpr.invars, inputs))
         facts.update((variable, known(value, variable.aval)) for variable, value in zip(jaxpr.constvars, constants))
 

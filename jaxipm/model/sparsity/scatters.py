@@ -1,0 +1,67 @@
+"""Sums into known places, restated as gathers.
+
+The derivative of `x[indices]` is a scatter, and networks are made of both. XLA's CPU back end runs a scatter as a
+loop with several kernels for each index, where it fuses a gather.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.linalg.sparse import Groups, gather, with_zero
+from jaxipm.model.program import is_float
+from jaxipm.model.sparsity import on_host
+from jaxipm.model.sparsity.facts import Fact, Unions
+from jaxipm.model.sparsity.flow import Walk
+
+
+def without_scatters(function: Callable[..., Array], *arguments: Any) -> Array:
+    """`function(*arguments)`, with each outermost `scatter-add` whose indices are constant done by gathers."""
+    traced = jax.make_jaxpr(function)(*arguments)
+    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    scatters = [
+        i
+        for i, equation in enumerate(jaxpr.eqns)
+        if equation.primitive.name == "scatter-add" and is_float(equation.outvars[0].aval)
+    ]
+    if scatters:
+        only_indices = jaxpr.replace(outvars=[jaxpr.eqns[i].invars[1] for i in scatters])
+        unknown = [Fact(variable.aval.shape) for variable in jaxpr.invars]
+        indices = Walk(Unions(inputs=0, budget=0)).through(only_indices, unknown, constants)
+        pieces, variables = [[equation] for equation in jaxpr.eqns], list(jaxpr.constvars)
+        for i, fact in zip(scatters, indices):
+            if (known := fact.value()) is not None:
+                pieces[i], more = _as_gathers(jaxpr.eqns[i], known)
+                variables, constants = variables + list(more), constants + list(more.values())
+        jaxpr = jaxpr.replace(constvars=variables, eqns=[equation for piece in pieces for equation in piece])
+    return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))[0]
+
+
+def _as_gathers(scatter: Any, indices: np.ndarray) -> tuple[list[Any], dict[Any, Any]]:
+    """Equations with the same result, and their constants."""
+    target, _, updates = scatter.invars
+    places = on_host.scatter_places(target.aval.shape, indices, updates.aval.shape, scatter.params)
+    shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in (target, updates))
+    traced = jax.make_jaxpr(functools.partial(_add_at, places))(*shapes)
+    renamed = {**dict(zip(traced.jaxpr.invars, (target, updates))), traced.jaxpr.outvars[0]: scatter.outvars[0]}
+
+    def rename(atoms: Any) -> list[Any]:
+        return [atom if hasattr(atom, "val") else renamed.get(atom, atom) for atom in atoms]
+
+    equations = [one.replace(invars=rename(one.invars), outvars=rename(one.outvars)) for one in traced.jaxpr.eqns]
+    return equations, dict(zip(traced.jaxpr.constvars, traced.consts))
+
+
+def _add_at(places: np.ndarray, target: Array, updates: Array) -> Array:
+    landed = np.flatnonzero(places >= 0)
+    groups = Groups.of(places[landed], target.size)
+    values = lanes.kept_apart(with_zero(updates.reshape(-1, 1)))
+    # XLA would fuse whatever makes the values into a lone gather, and then compute them one at a time.
+    terms = jnp.stack([gather(values, row) for row in np.append(landed, len(places))[groups.items]])
+    return target + groups.reduce(terms).reshape(target.shape)
