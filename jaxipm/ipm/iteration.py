@@ -71,7 +71,7 @@ def _move_on(plan: Plan, iterate: Iterate, state: State, verdict: Verdict, move:
     model, point, keeping = iterate.model, lanes.select(lanes.once(move.taken), move.point, state.point), state.keeping
     if keeping is not None:
         point, keeping = slacks.start_keeping(model, point, keeping, slacks.FEASIBLE_MARGIN)
-    dual_regularisation = proximal.next_weight(iterate, state.dual_regularisation, point, move.failed)
+    dual_regularisation = proximal.next_weight(iterate, state.dual_regularisation, point, move.mu, move.failed)
 
     wanted = choice.choose(iterate, state.recovery, verdict, state.result, move)
     found, recourse = relocation.relocate(iterate, state.recovery, state.result, wanted)

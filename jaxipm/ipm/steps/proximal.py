@@ -37,7 +37,7 @@ def hides_conflict(iterate: Iterate, weight: Array, dy: Array) -> Array:
     return ~iterate.mode.restoring & (change > RUNAWAY * explained) & (weight * change > 1e-3 * iterate.local.theta)
 
 
-def next_weight(iterate: Iterate, weight: Array, new: Point, failed: Array) -> Array:
+def next_weight(iterate: Iterate, weight: Array, new: Point, mu: Array, failed: Array) -> Array:
     """δ falls when it is what keeps the violation up, as the penalty of an augmented Lagrangian rises.
 
     The part of the residual that the barrier causes has yᵀr ≤ Σ gap·z, and falls with μ by itself. δ falls
@@ -47,7 +47,12 @@ def next_weight(iterate: Iterate, weight: Array, new: Point, failed: Array) -> A
     theta = lanes.norm(residual)
     holds_back = (weight * lanes.norm(new.y - iterate.point.y) > 0.3 * theta) & (theta > 0.3 * iterate.local.theta)
     beyond_barrier = jnp.abs(lanes.total(new.y * residual)) > 3 * lanes.total(new.gap * new.z)
-    return jnp.where(((holds_back & beyond_barrier) | failed) & ~iterate.mode.restoring, SHRINKAGE * weight, weight)
+    # A slack reset hides how far a row gave way, and a multiplier that should vanish then only creeps down.
+    given = weight * (new.y - iterate.point.y)
+    hidden = (lanes.norm(given) > 3 * theta) & (-lanes.total(new.y * given) > 10 * iterate.model.box.pair_count * mu)
+    return jnp.where(
+        ((holds_back & beyond_barrier) | hidden | failed) & ~iterate.mode.restoring, SHRINKAGE * weight, weight
+    )
 
 
 def lowers_merit(iterate: Iterate, weight: Array, dy: Array, phi_rise: Array, residual: Array) -> Array:

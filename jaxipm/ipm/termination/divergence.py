@@ -44,10 +44,10 @@ def watch(iterate: Iterate, before: Watch, quiet: Array) -> tuple[Watch, Array]:
 
     # If no multipliers exist, Newton's method halves the distance and doubles y for ever. Once the rows hold, and
     # what is left of them is worth little in the objective, it settles on the nearby problem that has that residual.
-    worth = jnp.abs(iterate.point.y * iterate.local.residual)
+    worth, unit = jnp.abs(iterate.point.y * iterate.local.residual), jnp.minimum(iterate.model.scales.objective, 1)
     near_enough = (
         (iterate.optimality.violation <= tol)
-        & (lanes.total(worth) <= 0.5 * iterate.acceptable_tol)
+        & (lanes.total(worth) <= 0.5 * iterate.acceptable_tol * unit)
         & ~iterate.mode.restoring
     )
     holding = near_enough & large & (before.holding | (quiet >= PATIENCE))
