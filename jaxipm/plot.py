@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm.api.tracing import flatten_problem
+from jaxipm.model.sparsity.patterns import hessian_pattern, jacobian_pattern
 from jaxipm.model.trees import as_arrays
 from jaxipm.problem import Problem
 from jaxipm.report.message import status_counts
 from jaxipm.solution import History, Solution
 from jaxipm.status import StepKind
 
-__all__ = ["convergence", "iterates", "iteration_counts"]
+__all__ = ["convergence", "iterates", "iteration_counts", "sparsity"]
 
 GRID_POINTS = 241
 
@@ -97,6 +98,18 @@ def iterates(problem: Problem, solution: Solution, *args: Any, window: Any = Non
     ax.set(xlim=window[0], ylim=window[1])
     ax.legend()
     return ax
+
+
+def sparsity(problem: Problem, x0: Any, *args: Any) -> Any:
+    """Where the Jacobian of the rows and the Hessian of the Lagrangian can be nonzero. Returns the figure."""
+    flat, _ = flatten_problem(problem, as_arrays(x0, "x0"), as_arrays(args, "args"))
+    figure, panels = _pyplot().subplots(1, 2, figsize=(9, 4.5), layout="constrained")
+    for ax, name, find in zip(panels, ("Jacobian", "Hessian"), (jacobian_pattern, hessian_pattern)):
+        pattern = find(flat, np.inf)
+        if pattern.nnz:
+            ax.spy(pattern, markersize=max(150 / flat.x.size, 0.3), aspect="auto")
+        ax.set_title(f"{name}: {pattern.nnz:,} nonzeros")
+    return figure
 
 
 def iteration_counts(solutions: Solution, ax: Any = None) -> Any:

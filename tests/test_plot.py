@@ -54,6 +54,13 @@ def test_iteration_counts(batch):
     assert sum(bar.get_height() for bar in ax.patches) == 3
 
 
+def test_sparsity():
+    problem = jaxipm.Problem(lambda x, p: x[0] * x[3], lambda x, p: p * jnp.diff(x))
+    jacobian, hessian = jaxipm.plot.sparsity(problem, [0.0] * 4, 2.0).axes
+    assert (jacobian.get_title(), hessian.get_title()) == ("Jacobian: 6 nonzeros", "Hessian: 2 nonzeros")
+    assert sorted(hessian.lines[0].get_xydata().tolist()) == [[0, 3], [3, 0]]
+
+
 def test_what_cannot_be_drawn(batch):
     with pytest.raises(ValueError, match="Pick one member"):
         jaxipm.plot.convergence(batch)

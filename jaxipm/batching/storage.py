@@ -57,7 +57,7 @@ def _choose(flat: FlatProblem, options: Options, lanes: int) -> Sparsity | None:
         as_dense = sparsity._replace(stored_sparse=False) if _few_products(sparsity, n) else None
         if asked == "dense":
             return as_dense
-        pattern = full_pattern(n) if options.hessian in ("bfgs", "sr1") else hessian and hessian.pattern
+        pattern = full_pattern(n) if options.hessian in ("bfgs", "sr1") else hessian.pattern if hessian else None
         layout = elimination_for(
             sparsity.jacobian.pattern, pattern, lanes, options.memory_limit / FACTOR_ENTRY_BYTES
         ).layout

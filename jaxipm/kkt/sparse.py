@@ -121,7 +121,7 @@ def _factor(
     system: Reduced, hessian: SparseMatrix | None, correction: InertiaCorrection, correct: Array
 ) -> SparseFactors:
     jacobian, sizes, count = system.jacobian, Equilibration.of(system), len(correct)
-    elimination = elimination_for(jacobian.pattern, hessian and hessian.pattern, count)
+    elimination = elimination_for(jacobian.pattern, hessian.pattern if hessian else None, count)
     schedule, stored = elimination.schedule(jacobian.pattern, count), [jacobian.stored]
     if elimination.hessian is not None:
         unused = jnp.zeros((elimination.hessian.by_row.items.size, count), system.diagonal.dtype)

@@ -86,9 +86,8 @@ def batch_fronts(fronts: list[Front], lane_count: int) -> tuple[list[list[Front]
         rest = sorted((front for front in fronts if front.height == height), key=lambda f: -Shape.of([f]).cost)
         while rest:
             splits = np.unique(np.linspace(1, len(rest), 12).astype(int))
-            cut = min(
-                splits, key=lambda cut, rest=rest: _cost(rest[:cut], lane_count, 10) + _cost(rest[cut:], lane_count, 10)
-            )  # type: ignore[misc]
+            costs = [_cost(rest[:cut], lane_count, 10) + _cost(rest[cut:], lane_count, 10) for cut in splits]
+            cut = splits[np.argmin(costs)]
             batches.append(rest[:cut])
             rest = rest[cut:]
     return batches, sum(_cost(batch, lane_count) for batch in batches) if len(batches) <= MOST_BATCHES else np.inf

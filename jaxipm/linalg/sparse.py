@@ -164,7 +164,8 @@ class SparseMatrix:
         if places is None:
             values, places = with_zero(values), np.arange(pattern.size)
         places, values = np.append(places, len(values) - 1), lanes.kept_apart(values)
-        return cls(*(gather(values, places[groups.items]) for groups in (pattern.by_row, pattern.by_column)), pattern)
+        by_row, by_column = (gather(values, places[groups.items]) for groups in (pattern.by_row, pattern.by_column))
+        return cls(by_row, by_column, pattern)
 
     @property
     def stored(self) -> Array:

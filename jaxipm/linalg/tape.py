@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -71,7 +72,7 @@ class Tape:
             )
 
         padding = [(0, steps * width, 0)] + [(0, 0, 0)] * (inputs.ndim - 1)
-        start = np.int32(0), lax.pad(inputs, np.zeros((), inputs.dtype), padding)
+        start = jnp.int32(0), lax.pad(inputs, np.zeros((), inputs.dtype), padding)
         return lax.while_loop(lambda carry: carry[0] < steps, step, start)[1]
 
 

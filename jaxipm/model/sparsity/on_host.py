@@ -15,7 +15,8 @@ def _broadcast(array: np.ndarray, *, shape: tuple[int, ...], broadcast_dimension
 
 
 def _slice(array: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> np.ndarray:
-    return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
+    spans: Any = *map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...
+    return array[spans]
 
 
 def _pad(array: np.ndarray, filler: np.ndarray, *, padding_config: Any, **_: Any) -> np.ndarray:
