@@ -97,11 +97,9 @@ def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProble
         for flat in relatives:
             if _covers(flat, outline) and all(trace.fits(flat.programs[name]) for name, trace in recordings.items()):
                 return flat
+        earlier = relatives[-1].programs if relatives else {}
         programs = {
-            name: recording.program(
-                recording.agreement(relatives[-1].programs[name]) if relatives else recording.scalars
-            )
-            for name, recording in recordings.items()
+            name: trace.program(earlier.get(name), sparse=name in FUNCTIONS) for name, trace in recordings.items()
         }
         steady = all(flat.finite_limits is not None and _covers(flat, outline) for flat in relatives)
         flat = dataclasses.replace(outline, programs=programs, finite_limits=outline.finite_limits if steady else None)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -131,12 +131,19 @@ class Recording:
         )
         return {i: mask for i, mask in masks if mask.mean() <= 0.5}
 
-    def program(self, scalars: Collection[int]) -> Program:
+    def program(self, earlier: Program | None, sparse: bool) -> Program:
+        """What has changed since an `earlier` program is taken to vary, so that compiling again soon ends."""
+        scalars = self.scalars if earlier is None else self.agreement(earlier)
         baked = {i: np.asarray(self.numbers[i]) for i in (*self.indices, *scalars)}
-        return Program(self.jaxpr, baked, len(self.numbers), self.supports)
+        supports = self.supports if sparse else {}
+        if earlier is not None:
+            supports = {i: mask | earlier.supports[i] for i, mask in supports.items() if i in earlier.supports}
+        return Program(self.jaxpr, baked, len(self.numbers), supports)
 
     def captured(self, program: Program) -> list[Any]:
-        return [number for i, number in enumerate(self.numbers) if i not in program.baked]
+        # An edit in place must not put a nonzero where the program expects none.
+        numbers = [np.array(n) if i in program.supports and _is_on_host(n) else n for i, n in enumerate(self.numbers)]
+        return [number for i, number in enumerate(numbers) if i not in program.baked]
 
 
 def _shape(variable: Any) -> jax.ShapeDtypeStruct:

@@ -140,4 +140,7 @@ def test_a_matrix_that_gains_an_entry_gets_a_new_pattern():
     matrix[0, 0] = 0
     assert pattern()[0] is first
     matrix[7, 0] = 5
-    assert pattern()[1][7, 0]
+    second, found = pattern()
+    assert found[7, 0]
+    matrix[0, 0] = 1
+    assert pattern()[0] is second
