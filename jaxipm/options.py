@@ -54,6 +54,7 @@ class Options:
 FIELDS = {field.name: field for field in dataclasses.fields(Options)}
 OTHER_NAMES = {"maxiter": "max_iter", "disp": "verbose", "print_level": "verbose", "mu_strategy": "barrier"}
 LARGEST_COUNT = 2**31 - 1
+"""Counts are 32-bit integers."""
 
 
 def is_traced(value: Any) -> bool:

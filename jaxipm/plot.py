@@ -17,6 +17,7 @@ from jaxipm.status import StepKind
 __all__ = ["convergence", "iterates", "iteration_counts", "sparsity"]
 
 GRID_POINTS = 241
+"""About two pixels a cell, and odd so that the centre is on the grid."""
 
 
 def _pyplot() -> Any:

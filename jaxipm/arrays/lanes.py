@@ -18,6 +18,7 @@ T = TypeVar("T")
 LONGEST_UNROLLED = 16
 """XLA's CPU compiler unrolls a reduction this short, and then vectorises it across the lanes."""
 LONGEST_FOR_LIBRARY = 256
+"""XLA hands a plain reduction of thousands of entries to a library; short ones compile faster plain."""
 
 
 def once(mask: Array) -> Array:

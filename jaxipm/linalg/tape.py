@@ -19,6 +19,7 @@ STRIDE = 64
 """Moments between two levels, for the partial sums of long entries."""
 TERM_COUNTS = (2, 4, 8)
 WIDTHS = tuple(2**k for k in range(1, 14))
+"""The shapes of step to choose among. Longer sums compile slowly, and wider steps leave the cache."""
 
 
 class Costs(NamedTuple):

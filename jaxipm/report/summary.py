@@ -11,6 +11,7 @@ from jaxipm.status import Status
 
 SHOWN_LEAVES = 8
 SHOWN_ENTRIES = 8
+"""So that a summary fits on a screen."""
 
 
 def as_text(solution: Any) -> str:

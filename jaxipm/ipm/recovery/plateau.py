@@ -13,6 +13,7 @@ FLAT_SLOPE = 1e-3
 EDGE = 1e-2, 0.5
 """At the edge, the flat rows have changed by between these shares of their violation. Further is another plateau."""
 FIRST_DISTANCE, NEAR = 1e-2, 1e4
+"""Relative to x. Short strides cover this range in about sixty evaluations."""
 NEAR_GROWTH, FAR_GROWTH = 1.25, 10.0
 """Short strides at first, since a bump such as exp(−x²) shows only within a few widths of its centre."""
 FURTHEST = 1e8
@@ -63,7 +64,7 @@ def find_edge(iterate: Iterate, flat: Array, first_x: Array, wanted: Array) -> E
         distance = jnp.where(walk.changed < jnp.inf, jnp.sqrt(walk.unchanged * walk.changed), growth * walk.unchanged)
         there = jnp.where(walk.ray < 2, ray + (x - ray) / (1 + distance), x + distance * ray)
         there = limits.push_inside(there, model.precision.root_eps)
-        rows = model.rows(there)
+        rows = model.rows(jnp.where(walk.ray < len(rays), there, x))
         change = lanes.norm(jnp.where(flat, rows - point.rows, 0)) / violation
         gain = 1 - lanes.norm(jnp.where(flat, model.violation(rows), 0)) / violation
         score = jnp.where(change <= EDGE[1], gain, jnp.minimum(gain, EDGE[0] ** 2))

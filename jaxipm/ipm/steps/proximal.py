@@ -1,7 +1,7 @@
 """Dual regularisation δ: a proximal term on the multipliers, as in stabilised SQP.
 
 The linearised rows become E·dv + δ·dy = −r. Where rows hold a variable on its bound there is no interior, and the
-barrier's force μ/gap would drive the multipliers to infinity. With δ the rows give way by δ·dy instead, the
+barrier's gradient μ/gap would drive the multipliers to infinity. With δ the rows give way by δ·dy instead, the
 multipliers stay near √(μ/δ), and the term vanishes as they settle: neither the solution nor a bound moves.
 """
 
