@@ -56,7 +56,10 @@ def watch(iterate: Iterate, before: Watch, quiet: Array) -> tuple[Watch, Array]:
     unseen = (iterate.optimality.violation <= 0.1 * tol) & (
         lanes.largest(worth[iterate.model.eq_count :]) <= 3 * iterate.mu_floor
     )
-    unseen &= lanes.total(worth) <= 100 * iterate.mu_floor
+    # Only a residual that relaxes the rows may stay. One that tightens them could make a wall of a mere touch.
+    unseen &= (lanes.total(worth) <= 100 * iterate.mu_floor) & (
+        lanes.total(iterate.point.y * iterate.local.residual) <= 0
+    )
     holding |= (
         unseen & (iterate.mean_product > 0) & (iterate.mean_product <= 10 * iterate.mu_floor) & ~iterate.mode.restoring
     )

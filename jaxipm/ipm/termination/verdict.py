@@ -74,7 +74,8 @@ def judge(iterate: Iterate, monitor: Monitor, result: Result, trap: Array) -> tu
     watch, doubtful = divergence.watch(iterate, monitor.divergence, monitor.quiet)
 
     solved = ~restoring & (optimality.kkt <= iterate.model.job.tol)
-    acceptable = ~restoring & _no_more_digits(iterate, monitor.quiet)
+    settled = watch.holding & doubtful & (optimality.kkt <= iterate.acceptable_tol) & (monitor.quiet >= 2)
+    acceptable = ~restoring & (_no_more_digits(iterate, monitor.quiet) | settled)
     strictness = jnp.where(stuck, STUCK_LEAST_VIOLATION_TOL, LEAST_VIOLATION_TOL).astype(error.dtype)
     least_violation = restoring & (error <= strictness * iterate.model.precision.acceptable_tol)
     infeasible = least_violation & _never_feasible(iterate, held)
