@@ -21,8 +21,11 @@ RUNAWAY = 30.0
 
 
 def largest_weight(precision: Precision) -> float:
-    """A little above what the factorisation adds in any case, so that refinement has less to take out."""
-    return precision.eps**0.57
+    """A little above what the factorisation adds in any case, so that refinement has less to take out.
+
+    In float32 that would be 1e-4, at which the rows give way by enough to turn the first steps elsewhere.
+    """
+    return min(precision.eps**0.57, 1e-5)
 
 
 def first_weight(model: Model) -> Array:
