@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 from jaxipm.arrays import lanes
@@ -36,6 +38,16 @@ def accepted_hints() -> dict[str, Any]:
 def _top_level() -> Any:
     with jax.core.eval_context():
         return get_opaque_trace_state()
+
+
+def one_kernel(function: Callable[..., Array], *operands: Any) -> Array:
+    """Ask XLA's CPU back end to compile a loop of small steps as a whole, so that a step costs no launch.
+
+    It does so by itself below a kilobyte a step. The loop must hold no library call, sort or scatter.
+    """
+    # XLA aborts on an operand that the kernel does not read, as when it has copied a constant in.
+    operands = lax.optimization_barrier(operands)
+    return set_xla_metadata(jax.jit(function)(*operands), xla_cpu_small_call="true", inlineable="false")
 
 
 def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -23,12 +23,12 @@ MAX_PRODUCTS = 100
 class SparseFactors(NamedTuple):
     system: Reduced
     sizes: Equilibration
-    solver: ldl.Solver
+    factor: ldl.Factor
     shift: Array
     ok: Array
 
     def solve(self, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
-        n, solution = b_x.shape[-2], self.solver.solve(jnp.concatenate([b_x, b_rows], -2))
+        n, solution = b_x.shape[-2], self.factor.solve(jnp.concatenate([b_x, b_rows], -2))
         return solution[..., :n, :], -solution[..., n:, :]
 
     def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
@@ -133,13 +133,13 @@ def _factor(
 
     def attempt(shift: Array) -> tuple[ldl.Factor, Array]:
         factored = ldl.factor(schedule, [diagonal + shift, -sizes.floored(system.dual_diagonal), *stored])
-        pivots = factored.pivots
+        pivots = factored.inverse_pivots
         positive = lanes.total(((pivots > 0) & (pivots < jnp.inf)).astype(jnp.int32))
-        negative = lanes.total((pivots < 0).astype(jnp.int32))
+        negative = lanes.total(((pivots < 0) & (pivots > -jnp.inf)).astype(jnp.int32))
         return factored, (positive == len(diagonal)) & (negative == len(sizes.rows))
 
     factored, ok, shift = inertia.until_right(attempt, correction, system.typical, correct)
-    return SparseFactors(system, sizes, factored.solver(), shift, ok)
+    return SparseFactors(system, sizes, factored, shift, ok)
 
 
 def least_squares_multipliers(jacobian: SparseMatrix, gradient: Array, count: int) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxipm.arrays import lanes
 from jaxipm.linalg.sparse import gather
 from jaxipm.linalg.symbolic import Symbolic
+from jaxipm.linalg.tape import ONE, ZERO
 
 RELAXATION, FREE_ZEROS = 0.15, 200
 """A child joins its parent's front if that adds this share of zeros, or as few as cost less than a front does."""
@@ -103,7 +104,7 @@ class Batch(NamedTuple):
     panel: np.ndarray
     """(fronts, size, pivots): the slots of the entries that the tape has left."""
     leaves: np.ndarray
-    """(fronts, leaves, size + 1): the slots of the leaves' entries, and last of their pivots."""
+    """(fronts, leaves, size + 1): the slots of the leaves' entries, and last of their inverse pivots."""
     child_rows: np.ndarray
     child_columns: np.ndarray
     """(fronts, children, size) each. Their sum is an entry's place among the Schur complements."""
@@ -118,18 +119,18 @@ class Schedule(NamedTuple):
     """These entries of the factor are found at these places in the flat panels."""
 
 
-def schedule(symbolic: Symbolic, batched: list[list[Front]], slots: np.ndarray, zero: int, one: int) -> Schedule:
+def schedule(symbolic: Symbolic, batched: list[list[Front]], slots: np.ndarray) -> Schedule:
     """`slots` says where the tape leaves each entry."""
-    slots, batches, entries, places = np.append(slots, zero), [], [np.zeros(0, int)], [np.zeros(0, int)]
+    slots, batches, entries, places = np.append(slots, ZERO), [], [np.zeros(0, int)], [np.zeros(0, int)]
     # Each complement has a row and a column of zeros added, for the rows of its parent that it lacks.
     complements: dict[Front, tuple[int, int]] = {}
     complement_size, panel_size = 1, 0
     for fronts in batched:
         shape, count, first = Shape.of(fronts), len(fronts), complement_size
-        panel = np.full((count, shape.size, shape.pivots), zero, np.int32)
-        panel[:, np.arange(shape.pivots), np.arange(shape.pivots)] = one
-        leaves = np.full((count, shape.leaves, shape.size + 1), zero, np.int32)
-        leaves[:, :, -1] = one
+        panel = np.full((count, shape.size, shape.pivots), ZERO, np.int32)
+        panel[:, np.arange(shape.pivots), np.arange(shape.pivots)] = ONE
+        leaves = np.full((count, shape.leaves, shape.size + 1), ZERO, np.int32)
+        leaves[:, :, -1] = ONE
         child_rows, child_columns = np.zeros((2, count, shape.children, shape.size), np.int32)
         for i, front in enumerate(fronts):
             pivots = np.sort(front.pivots)
@@ -156,7 +157,7 @@ def schedule(symbolic: Symbolic, batched: list[list[Front]], slots: np.ndarray, 
 
 
 def factor(schedule: Schedule, values: Array, definite: bool) -> list[Array]:
-    """The flat panels of L·D. Unless the fronts must be `definite`, pivots may have either sign."""
+    """The flat panels of L·D, with D⁻¹ on the diagonal. Unless the fronts must be `definite`, pivots may have either sign."""
     lane_count, panels = values.shape[-1], []
     complements = jnp.zeros((schedule.complement_size, lane_count), values.dtype)
     for shape, panel_slots, leaf_slots, child_rows, child_columns, first in schedule.batches:
@@ -169,8 +170,9 @@ def factor(schedule: Schedule, values: Array, definite: bool) -> list[Array]:
         front = jnp.moveaxis(front, -1, 0)
         if shape.leaves:
             leaves = jnp.moveaxis(gather(values, leaf_slots), -1, 0)
-            front -= (leaves[..., :-1] / leaves[..., -1:]).mT @ leaves[..., :-1]
+            front -= (leaves[..., :-1] * leaves[..., -1:]).mT @ leaves[..., :-1]
         panel, removed = (_by_cholesky if definite else _by_elimination)(front[..., : shape.pivots])
+        panel = jnp.where(jnp.eye(shape.size, shape.pivots, dtype=bool), 1 / panel, panel)
         panels.append(jnp.moveaxis(panel, 0, -1).reshape(-1, lane_count))
         if shape.border:
             complement = jnp.pad(front[..., shape.pivots :, shape.pivots :] - removed, [(0, 0), (0, 0), (0, 1), (0, 1)])

@@ -1,7 +1,8 @@
 """Sparse L·D·Lᵀ in a given order, with no pivoting: planned when traced, and run by XLA for all lanes at once.
 
-The entries are kept as U = L·D, so that U_ij = A_ij − Σ_k U_ik·U_jk / U_kk. Short columns go on a tape, and the
-dense top of the tree goes in fronts. Both substitutions are one more tape.
+The entries are kept as U = L·D, with R = D⁻¹ on the diagonal, so that U_ij = A_ij − Σ_k U_ik·U_jk·R_k and only a pivot
+needs a division. Short columns go on a tape, and the dense top of the tree goes in fronts. Both substitutions are one
+more tape.
 """
 
 import dataclasses
@@ -11,24 +12,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxipm.linalg import fronts, tape
+from jaxipm.arrays import lanes as lane_tools
+from jaxipm.linalg import fronts, serial_tape, wide_tape
 from jaxipm.linalg.sparse import gather, positions_within
 from jaxipm.linalg.symbolic import Symbolic
+from jaxipm.linalg.tape import CONSTANTS, MINUS_ONE, ONE, ZERO, Form, Step, Sums, Tape, take
 
 DENSE_FROM = (12, 20, 32, 64, np.inf)
 """Lengths of column from which fronts might pay."""
-CONSTANTS = (0.0, 1.0, -1.0)
-"""They come first among a tape's inputs."""
-ZERO, ONE, MINUS_ONE = range(3)
-PADDING = 1.6
+PADDING = 1.4
 """What a tape typically does, over what it needs to."""
+ELIMINATION = Form(linked=3, idle=(ZERO, ZERO, ZERO), minus=(ZERO, MINUS_ONE, ONE), plain=(0,))
+"""The setting is 1 for a pivot, which is inverted."""
+SUBSTITUTION = Form(linked=1, idle=(ZERO, ZERO), minus=(ZERO, MINUS_ONE), plain=(ONE, ONE))
+"""A term is an unknown and a slot of the factor. The settings are the slots that multiply the start and the sum."""
 
 
-def tape_costs(lanes: int) -> tape.Costs:
-    """Measured on one CPU core. An operand costs a nanosecond to find, which the lanes share, and a little to move."""
-    return tape.Costs(step=500 / lanes, operand=0.25 + 1 / lanes)
+def _tape_cost(values: float, operands: float, levels: float, lanes: int) -> float:
+    if lane_tools.on_cpu():
+        return (serial_tape.STEP_OPERANDS * values + PADDING * operands) * serial_tape.operand_cost(lanes)
+    return levels * wide_tape.step_cost(lanes) + PADDING * operands * wide_tape.operand_cost(lanes)
 
 
 class Layout(NamedTuple):
@@ -47,8 +52,8 @@ class Layout(NamedTuple):
 
 def lay_out(symbolic: Symbolic, leaves: np.ndarray, lanes: int) -> Layout:
     """The cheapest split. The `leaves` are columns with no children and pivots of any sign."""
-    costs, counts, layouts = tape_costs(lanes), symbolic.counts.astype(float), []
-    solving = 3 * (2 * symbolic.height.max() * costs.step + 2 * PADDING * 2 * len(symbolic.rows) * costs.operand)
+    counts, layouts = symbolic.counts.astype(float), []
+    solving = 3 * 2 * _tape_cost(symbolic.size, 2 * counts.sum(), symbolic.height.max(), lanes)
     for shortest in DENSE_FROM:
         long = counts >= shortest
         if shortest < np.inf and not long.any():
@@ -60,7 +65,7 @@ def lay_out(symbolic: Symbolic, leaves: np.ndarray, lanes: int) -> Layout:
         batches, cost = fronts.batch_fronts(fronts.find_fronts(symbolic, dense[:-1], long & leaves), lanes)
         on_tape = ~dense[:-1] & ~long
         products = (counts * (counts + 1) / 2)[on_tape].sum()
-        cost += symbolic.height[on_tape].max(initial=0) * costs.step + PADDING * 3 * products * costs.operand
+        cost += _tape_cost(counts[on_tape].sum(), 3 * products, symbolic.height[on_tape].max(initial=0), lanes)
         stored = sum(3 * len(batch) * fronts.Shape.of(batch).size ** 2 for batch in batches)
         numbers = stored + 8 * len(symbolic.rows) + products / 2
         layouts.append(
@@ -71,21 +76,12 @@ def lay_out(symbolic: Symbolic, leaves: np.ndarray, lanes: int) -> Layout:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Schedule:
-    factoring: tape.Tape
+    factoring: Tape
     fronts: fronts.Schedule
     definite: bool
     pivots: np.ndarray
-    solving: tape.Tape
+    solving: Tape
     unknowns: np.ndarray
-
-    @functools.cached_property
-    def factor_table(self) -> np.ndarray:
-        steps, operands, length, width = self.factoring.terms.shape
-        return np.concatenate([self.factoring.starts, self.factoring.terms.reshape(steps, operands * length, width)], 1)
-
-    @functools.cached_property
-    def solve_table(self) -> np.ndarray:
-        return np.concatenate([self.solving.starts, self.solving.terms[:, 0]], 1)
 
 
 def schedule(
@@ -94,49 +90,51 @@ def schedule(
     """`sources` gives each entry's place among the inputs, or −1 for fill. `order` gives each node's place in a
     right-hand side. `definite` promises that a negative pivot anywhere but in a leaf is a failure.
     """
-    symbolic, inputs, costs = layout.symbolic, len(CONSTANTS) + input_count, tape_costs(lanes)
+    symbolic, inputs, n = layout.symbolic, len(CONSTANTS) + input_count, layout.symbolic.size
+    plan = serial_tape.plan if lane_tools.on_cpu() else wide_tape.plan
     starts = np.where(sources < 0, ZERO, len(CONSTANTS) + sources)
-    sums = _elimination(symbolic, layout.on_tape, starts, inputs)
-    factoring = tape.plan(sums, inputs, 3, ZERO, idle=[ZERO, ZERO, ONE], minus=[0, MINUS_ONE, ONE], costs=costs)
+    factoring = plan(_elimination(symbolic, layout, starts, inputs), inputs, ELIMINATION, lanes)
     slots = factoring.slots[inputs:].copy()
-    dense = fronts.schedule(symbolic, layout.batches, slots, ZERO, ONE)
+    dense = fronts.schedule(symbolic, layout.batches, slots)
     slots[dense.entries] = factoring.length + dense.places
-
-    n = symbolic.size
-    sums = _substitution(symbolic, slots, order)
-    solving = tape.plan(sums, 1 + n, 1, ZERO, idle=[ZERO, ZERO, ONE], minus=[0, MINUS_ONE, ONE], costs=costs)
-    return Schedule(
-        factoring, dense, definite, slots[symbolic.ends[:-1]], solving, solving.slots[1 + 2 * n :][np.argsort(order)]
-    )
+    solving = plan(_substitution(symbolic, slots, order), len(CONSTANTS) + n, SUBSTITUTION, lanes)
+    unknowns = solving.slots[len(CONSTANTS) + 2 * n :][np.argsort(order)]
+    return Schedule(factoring, dense, definite, slots[symbolic.ends[:-1]], solving, unknowns)
 
 
-def _elimination(symbolic: Symbolic, on_tape: np.ndarray, starts: np.ndarray, inputs: int) -> tape.Sums:
+def _elimination(symbolic: Symbolic, layout: Layout, starts: np.ndarray, inputs: int) -> Sums:
     """Each pair of entries in a column gives a term. The columns of fronts receive theirs at the end."""
-    columns, place = symbolic.columns, positions_within(symbolic.counts + 1)
+    columns, place, on_tape = symbolic.columns, positions_within(symbolic.counts + 1), layout.on_tape
     pairs = place * on_tape[columns]
     lower = np.repeat(np.arange(len(columns)), pairs)
     pivot = symbolic.ends[columns[lower]]
     upper = pivot + 1 + positions_within(pairs)
     owner = symbolic.find(symbolic.rows[lower], symbolic.rows[upper])
-    level = np.where(on_tape, symbolic.height, symbolic.height[on_tape].max(initial=0) + 1)[columns]
-    return tape.Sums(level, starts, owner, (inputs + np.column_stack([lower, upper, pivot])).astype(np.int32))
+    level = 1 + np.where(on_tape, symbolic.height, symbolic.height[on_tape].max(initial=0) + 1)[columns]
+    inverted = place == 0
+    inverted[symbolic.ends[[pivot for batch in layout.batches for front in batch for pivot in front.pivots]]] = False
+    terms = (inputs + np.column_stack([lower, upper, pivot])).astype(np.int32)
+    return Sums(level, starts, inverted[:, None].astype(int), owner, terms)
 
 
-def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> tape.Sums:
-    """z = L⁻¹·b and then x = L⁻ᵀ·D⁻¹·z. A term is a value, and the slots of its coefficient's two parts."""
-    n, below = symbolic.size, symbolic.rows != symbolic.columns
+def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> Sums:
+    """w_i = R_i·(b_i − Σ_k U_ik·w_k), and then x_k = w_k − R_k·Σ_i U_ik·x_i."""
+    n, below, top = symbolic.size, symbolic.rows != symbolic.columns, symbolic.height.max()
     row, column, pivots = symbolic.rows[below], symbolic.columns[below], slots[symbolic.ends[:-1]]
-    z, x, nodes = 1 + n, 1 + 2 * n, np.arange(n)
-    forward = np.column_stack([z + column, slots[below], pivots[column]])
-    scaling = np.column_stack([z + nodes, np.full(n, MINUS_ONE), pivots])
-    backward = np.column_stack([x + row, slots[below], pivots[column]])
-    top = symbolic.height.max()
-    return tape.Sums(
-        level=np.append(symbolic.height, 2 * top + 1 - symbolic.height),
-        start=np.append(1 + order, np.full(n, ZERO)),
-        owner=np.concatenate([row, n + nodes, n + column]),
-        terms=np.concatenate([forward, scaling, backward]).astype(np.int32),
+    b, w, x = len(CONSTANTS) + n * np.arange(3)
+    return Sums(
+        level=1 + np.append(symbolic.height, 2 * top + 1 - symbolic.height),
+        start=np.append(b + order, w + np.arange(n)),
+        settings=np.column_stack([np.append(pivots, np.full(n, ONE)), np.tile(pivots, 2)]),
+        owner=np.append(row, n + column),
+        terms=np.column_stack([np.append(w + column, x + row), np.tile(slots[below], 2)]).astype(np.int32),
     )
+
+
+def _after_constants(inputs: list[Array]) -> Array:
+    shape = inputs[0].shape[1:]
+    constants = jnp.array(CONSTANTS, inputs[0].dtype).reshape(-1, *[1] * len(shape))
+    return jnp.concatenate([jnp.broadcast_to(constants, (len(CONSTANTS), *shape)), *inputs])
 
 
 @jax.tree_util.register_dataclass
@@ -146,45 +144,36 @@ class Factor:
     schedule: Schedule = dataclasses.field(metadata={"static": True})
 
     @property
-    def pivots(self) -> Array:
+    def inverse_pivots(self) -> Array:
         """In the order of elimination."""
         return gather(self.values, self.schedule.pivots)
 
-    def solver(self) -> "Solver":
-        terms = self.schedule.solving.terms
-        return Solver(gather(self.values, terms[:, 1]) / gather(self.values, terms[:, 2]), self.schedule)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solver:
-    coefficients: Array
-    """(steps, terms, width, lanes): the entries of L in the order in which a solve reads them."""
-    schedule: Schedule = dataclasses.field(metadata={"static": True})
-
     def solve(self, rhs: Array) -> Array:
         """The right-hand side may have one leading axis."""
+
+        def entry(slot: Array) -> Array:
+            return take(self.values, slot)[..., None, :]
+
+        def evaluate(values: Array, step: Step) -> Array:
+            total = functools.reduce(jnp.add, (take(values, unknown) * entry(slot) for unknown, slot in step.terms))
+            return entry(step.settings[0]) * take(values, step.start) - entry(step.settings[1]) * total
+
         columns = rhs.reshape(-1, *rhs.shape[-2:]).swapaxes(0, 1)
-
-        def evaluate(step: Array, operands: Array) -> Array:
-            coefficients = lax.dynamic_index_in_dim(
-                self.coefficients, step, keepdims=False, allow_negative_indices=False
-            )
-            return operands[0] - sum(jnp.unstack(coefficients[:, :, None] * operands[1:]))
-
-        inputs = jnp.pad(columns, [(1, 0), (0, 0), (0, 0)])
-        values = self.schedule.solving.run(inputs, self.schedule.solve_table, evaluate)
-        return gather(values, self.schedule.unknowns).swapaxes(0, 1).reshape(rhs.shape)
+        values, unknowns = self.schedule.solving.run(_after_constants([columns]), evaluate), self.schedule.unknowns
+        in_place = (np.diff(unknowns) == 1).all()
+        found = values[unknowns[0] : unknowns[-1] + 1] if in_place else gather(values, unknowns)
+        return found.swapaxes(0, 1).reshape(rhs.shape)
 
 
 def factor(schedule: Schedule, inputs: list[Array]) -> Factor:
     """`inputs`, joined, are the numbers that the schedule's sources name."""
 
-    def evaluate(step: Array, operands: Array) -> Array:
-        lower, upper, pivot = jnp.split(operands[1:], 3)
-        return operands[0] - sum(jnp.unstack(lower * upper / pivot))
+    def evaluate(values: Array, step: Step) -> Array:
+        products = (
+            take(values, lower) * take(values, upper) * take(values, pivot) for lower, upper, pivot in step.terms
+        )
+        entry = take(values, step.start) - functools.reduce(jnp.add, products)
+        return jnp.where(step.settings[0][..., None] == 0, entry, 1 / entry)
 
-    like = inputs[0]
-    constants = jnp.broadcast_to(jnp.array(CONSTANTS, like.dtype)[:, None], (len(CONSTANTS), like.shape[-1]))
-    values = schedule.factoring.run(jnp.concatenate([constants, *inputs]), schedule.factor_table, evaluate)
+    values = schedule.factoring.run(_after_constants(inputs), evaluate)
     return Factor(jnp.concatenate([values, *fronts.factor(schedule.fronts, values, schedule.definite)]), schedule)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from jaxipm.arrays import lanes
 from jaxipm.linalg import ldl, ordering, symbolic
 from tests.support import near
 
@@ -46,7 +47,9 @@ def shuffled(name):
         ("blocks", 0, 6, True),
     ],
 )
-def test_solution_and_inertia(name, which, dense_from, definite, monkeypatch):
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_solution_and_inertia(name, which, dense_from, definite, on_cpu, monkeypatch):
+    monkeypatch.setattr(lanes, "on_cpu", lambda: on_cpu)
     monkeypatch.setattr(ldl, "DENSE_FROM", (dense_from,))
     graph, rng = shuffled(name), np.random.default_rng(0)
     n, order = graph.shape[0], ordering.candidates(graph)[which]
@@ -62,7 +65,7 @@ def test_solution_and_inertia(name, which, dense_from, definite, monkeypatch):
     @jax.jit
     def solve(entries, rhs):
         factor = ldl.factor(schedule, [entries])
-        return factor.solver().solve(rhs), factor.pivots
+        return factor.solve(rhs), factor.inverse_pivots
 
     rhs = rng.normal(size=(2, n, LANES))
     solution, pivots = solve(matrix[:, order[pattern.rows], order[pattern.columns]].T, rhs)

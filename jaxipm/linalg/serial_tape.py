@@ -1,0 +1,79 @@
+"""The tape for a CPU: one value a step, in place, with the whole loop compiled as one kernel."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxipm.arrays.compiling import one_kernel
+from jaxipm.linalg.sparse import positions_within
+from jaxipm.linalg.tape import CONSTANTS, ZERO, Evaluate, Form, Step, Sums, lengthened, take
+
+TERM_COUNTS = (2, 3, 4, 6, 8, 12)
+"""The lengths of step to choose among."""
+STEP_OPERANDS = 7
+"""What a step's start, store and loop cost, counted in operands."""
+VECTOR_LANES, VECTOR_OPERANDS = 16, 8
+"""LLVM vectorises the loop over the lanes only if it is too long to unroll, which takes about these."""
+
+
+def operand_cost(lanes: int) -> float:
+    """Nanoseconds for one lane. The lanes share the finding of an operand."""
+    return 0.7 / lanes + (0.08 if lanes >= VECTOR_LANES else 0.25)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SerialTape:
+    form: Form
+    table: np.ndarray
+    """A row for each step: where it stores, and its `Step`."""
+    slots: np.ndarray
+    length: int
+
+    def run(self, inputs: Array, evaluate: Evaluate) -> Array:
+        def loop(values: Array, table: Array) -> Array:
+            # A value is stored by the next step. Fused with its store, the sum would lose its operands to copies.
+            def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+                index, values, made, place = carry
+                values = lax.dynamic_update_index_in_dim(values, made, place, 0, allow_negative_indices=False)
+                place, *integers = jnp.unstack(take(table, index).astype(jnp.uint32))
+                return index + 1, values, evaluate(values, Step.of(integers, self.form))[None], place
+
+            first = jnp.uint32(0), values, values[:1], jnp.uint32(0)
+            return lax.while_loop(lambda carry: carry[0] <= len(table), step, first)[1]
+
+        values = lengthened(inputs, self.length)
+        return one_kernel(loop, values, self.table) if len(self.table) else values
+
+
+def plan(sums: Sums, inputs: int, form: Form, lanes: int) -> SerialTape:
+    """A sum too long for one step gathers its first terms in a spare slot."""
+    counts, made = np.bincount(sums.owner, minlength=len(sums.level)), np.flatnonzero(sums.needed(form))
+    made, operands = made[np.argsort(sums.level[made], kind="stable")], len(form.idle)
+
+    def steps_for(length: int) -> np.ndarray:
+        return np.where(counts[made] > length, counts[made] // length + 1, 1)
+
+    lengths = [k for k in TERM_COUNTS if lanes < VECTOR_LANES or k * operands >= VECTOR_OPERANDS]
+    length = min(lengths, key=lambda k: steps_for(k).sum() * (STEP_OPERANDS + len(form.plain) + k * operands))
+    steps, spare = steps_for(length), inputs
+    last, long = np.cumsum(steps) - 1, steps > 1
+
+    fresh = made[sums.start[made] < len(CONSTANTS)]
+    slots = np.append(np.arange(inputs), sums.start)
+    slots[inputs + fresh] = spare + 1 + np.arange(len(fresh))
+    inherited = inputs + np.setdiff1d(np.flatnonzero(sums.start >= inputs), fresh)
+    slots[inherited] = slots[slots[inherited]]
+
+    heads = np.tile([spare, spare, *form.plain], (steps.sum(), 1))
+    heads[last - steps + 1, 1] = ZERO
+    heads[last] = np.column_stack([slots[inputs + made], slots[sums.start[made]], sums.settings[made]])
+    terms = np.tile(np.array(form.idle, np.uint32), (steps.sum() * length, 1))
+    terms[last[long] * length + length - 1] = spare, *form.minus[1:]
+    first_term, order = np.zeros(len(counts), int), np.argsort(sums.owner, kind="stable")
+    first_term[made] = (last - steps + 1) * length
+    given = np.column_stack([slots[sums.terms[:, : form.linked]], sums.terms[:, form.linked :]])
+    terms[np.repeat(first_term, counts) + positions_within(counts)] = given[order]
+    table = np.column_stack([heads, terms.reshape(len(heads), length * operands)])
+    return SerialTape(form, table.astype(np.min_scalar_type(table.max(initial=256))), slots, spare + 1 + len(fresh))
