@@ -30,11 +30,12 @@ def second_order(
 
     if flat.sparsity is not None:
         of_jacobian, of_hessian, _ = flat.sparsity
+        of_lagrangian, products = hessian_products(flat, of_hessian, x, parameters, weight, y)
         return (
             jax.grad(flat.objective)(x, parameters),
             expand(of_jacobian, jacobian_products(flat, of_jacobian, x, parameters)),
-            jax.grad(flat.lagrangian, has_aux=True)(x, parameters, weight, y)[0],
-            expand(of_hessian, hessian_products(flat, of_hessian, x, parameters, weight, y)),
+            of_lagrangian,
+            expand(of_hessian, products),
         )
 
     def along(seed: Array) -> Any:

@@ -17,6 +17,7 @@ from jaxipm.model.box import Box
 from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
+from jaxipm.model.lanewise import lanewise
 from jaxipm.model.scaling import Scales
 from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 from jaxipm.model.sparsity.scatters import without_scatters
@@ -104,14 +105,13 @@ class Model:
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
         """The slopes and the Hessian of weight·f − yᵀc."""
         if self.flat.is_sparse:
-            colouring = self.flat.sparsity.hessian
-            products = self._each(
+            colouring, unit = self.flat.sparsity.hessian, self.scales.x_unit
+            of_lagrangian, products = self._each(
                 functools.partial(hessian_products, self.flat, colouring), x, *self._user_weights(weight, y)
             )
             curvature = SparseCurvature(SparseMatrix.of(colouring.pattern, products, colouring.places))
-            return self._sparse_slopes(x, weight, y), curvature.scaled(
-                jnp.where(self.x_box.free, self.scales.x_unit, 0)
-            )
+            slopes = self._sparse_slopes(x, weight, y)._replace(lagrangian_gradient=unit * of_lagrangian)
+            return slopes, curvature.scaled(jnp.where(self.x_box.free, unit, 0))
 
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
@@ -135,11 +135,16 @@ class Model:
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
         gradient = jax.grad(lambda *inputs: self.flat.lagrangian(*inputs)[0])
-        return self.scales.x_unit * self._each(gradient, x, *self._user_weights(weight, y))
+        # Callers differentiate this, so it takes JAX's own `vmap`.
+        each = jax.vmap(gradient, (-1, vmap_axes(self.batched_parameters), -1, -1), -1)
+        return self.scales.x_unit * each(x * self.scales.x_unit, self.job.parameters, *self._user_weights(weight, y))
 
     def _user_weights(self, weight: Array, y: Array) -> tuple[Array, Array]:
         return weight * self.scales.objective, y * self.scales.rows
 
     def _each(self, function: Callable[..., Any], x: Array, *others: Any) -> Any:
         axes = (-1, vmap_axes(self.batched_parameters), *[-1] * len(others))
-        return jax.vmap(function, axes, -1)(x * self.scales.x_unit, self.job.parameters, *others)
+        arguments = x * self.scales.x_unit, self.job.parameters, *others
+        if self.flat.is_sparse:
+            return lanewise(function, axes, *arguments)
+        return jax.vmap(function, axes, -1)(*arguments)

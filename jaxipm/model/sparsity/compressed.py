@@ -59,9 +59,11 @@ def jacobian_products(flat: FlatProblem, colouring: Colouring, x: Array, paramet
 
 def hessian_products(
     flat: FlatProblem, colouring: Colouring, x: Array, parameters: Parameters, weight: Array | float, y: Array
-) -> Array:
-    def products(x: Array, parameters: Parameters, weight: Array | float, y: Array) -> Array:
-        gradient = jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0])
-        return jnp.append(_along_each(jax.linearize(gradient, x)[1], _seeds(colouring, x)), jnp.zeros(1, x.dtype))
+) -> tuple[Array, Array]:
+    """The Lagrangian's gradient, which comes with them, and the products."""
+
+    def products(x: Array, parameters: Parameters, weight: Array | float, y: Array) -> tuple[Array, Array]:
+        gradient, times = jax.linearize(jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0]), x)
+        return gradient, jnp.append(_along_each(times, _seeds(colouring, x)), jnp.zeros(1, x.dtype))
 
     return without_scatters(products, x, parameters, weight, y)

@@ -21,9 +21,9 @@ from jaxipm.model.sparsity.facts import Fact, Unions
 from jaxipm.model.sparsity.flow import Walk
 
 
-def without_scatters(function: Callable[..., Array], *arguments: Any) -> Array:
+def without_scatters(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with each outermost `scatter-add` whose indices are constant done by gathers."""
-    traced = jax.make_jaxpr(function)(*arguments)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, constants = traced.jaxpr, list(traced.consts)
     scatters = [
         i
@@ -40,7 +40,7 @@ def without_scatters(function: Callable[..., Array], *arguments: Any) -> Array:
                 pieces[i], more = _as_gathers(jaxpr.eqns[i], known)
                 variables, constants = variables + list(more), constants + list(more.values())
         jaxpr = jaxpr.replace(constvars=variables, eqns=[equation for piece in pieces for equation in piece])
-    return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))[0]
+    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
 
 
 def _as_gathers(scatter: Any, indices: np.ndarray) -> tuple[list[Any], dict[Any, Any]]:

@@ -1,0 +1,101 @@
+"""`vmap` that keeps the lane axis last in every intermediate array.
+
+JAX's own rules move it to the front at each reshape, broadcast or concatenation. The innermost loops of a model then
+run over its shortest axes, such as the three states of a stage, and every input and result is transposed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from jaxipm.arrays import lanes
+
+ELEMENTWISE = frozenset(
+    "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq erf exp expm1 ge gt integer_pow "
+    "is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan "
+    "tanh".split()
+)
+SAME_SETTINGS = frozenset("concatenate cumsum reduce_max reduce_min reduce_sum rev split squeeze stack unstack".split())
+"""They name their axes from the front, so a further axis at the back changes nothing."""
+DEAR = frozenset(("sin", "cos"))
+"""XLA counts these as cheap, and would repeat them in every entry that uses them."""
+
+
+class _Value(NamedTuple):
+    array: Any
+    has_lanes: bool
+
+
+def lanewise(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
+    """`jax.vmap(function, axes, out_axes=-1)(*arguments)`, where `axes` holds 0, −1 and None."""
+    leaves, structure = jax.tree.flatten(arguments)
+    spread = structure.flatten_up_to(jax.tree.broadcast(tuple(axes), arguments, is_leaf=lambda axis: axis is None))
+    values = [
+        _Value(leaf, False) if axis is None else _Value(jnp.moveaxis(leaf, axis, -1), True)
+        for leaf, axis in zip(leaves, spread)
+    ]
+    count = next(value.array.shape[-1] for value in values if value.has_lanes)
+    members = structure.unflatten(jax.eval_shape(lambda a: a[..., 0], a) if has else a for a, has in values)
+    traced, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*members)
+    return jax.tree.structure(shapes).unflatten(_in_all(result, count) for result in _run(traced, values, count))
+
+
+def _in_all(value: _Value, count: int) -> Array:
+    if value.has_lanes:
+        return value.array
+    shape = jnp.shape(value.array)
+    return lax.broadcast_in_dim(value.array, (*shape, count), tuple(range(len(shape))))
+
+
+def _run(program: Any, inputs: list[_Value], count: int) -> list[_Value]:
+    jaxpr = program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*(_Value(c, False) for c in program.consts), *inputs]))
+
+    def read(atom: Any) -> _Value:
+        return _Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name in ("jit", "pjit"):
+            results = _run(equation.params["jaxpr"], operands, count)
+        elif not any(operand.has_lanes for operand in operands):
+            results = [_Value(array, False) for array in _bind(equation, *(operand.array for operand in operands))]
+        else:
+            results = [_Value(array, True) for array in jax.tree.leaves(_in_lanes(equation, operands, count))]
+        values.update(zip(equation.outvars, results))
+    return list(map(read, jaxpr.outvars))
+
+
+def _bind(equation: Any, *arrays: Any) -> list[Array]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def _in_lanes(equation: Any, operands: list[_Value], count: int) -> Any:
+    name, settings, first = equation.primitive.name, equation.params, operands[0].array
+    shape = (*equation.outvars[0].aval.shape, count) if equation.outvars else ()
+    if name in ELEMENTWISE:
+        (result,) = _bind(equation, *(jnp.broadcast_to(_in_all(operand, count), shape) for operand in operands))
+        return lanes.kept_apart(result) if name in DEAR and jnp.issubdtype(result.dtype, jnp.floating) else result
+    if name in SAME_SETTINGS:
+        return _bind(equation, *(_in_all(operand, count) for operand in operands))
+    if not any(operand.has_lanes for operand in operands[1:]):
+        if name == "broadcast_in_dim":
+            return lax.broadcast_in_dim(first, shape, (*settings["broadcast_dimensions"], len(shape) - 1))
+        if name == "reshape" and settings["dimensions"] is None:
+            return first.reshape(shape)
+        if name == "transpose":
+            return first.transpose(*settings["permutation"], len(shape) - 1)
+        if name == "gather" and not settings["dimension_numbers"].operand_batching_dims:
+            numbers = settings["dimension_numbers"]
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
+            wider = {**settings, "dimension_numbers": numbers, "slice_sizes": (*settings["slice_sizes"], count)}
+            return _bind(equation.replace(params=wider), first, operands[1].array)
+    axes = [-1 if operand.has_lanes else None for operand in operands]
+    return jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*(operand.array for operand in operands))
