@@ -8,6 +8,10 @@ from jax import Array
 from jaxipm.arrays.precision import Precision
 from jaxipm.kkt.interface import Reduced
 
+FINE_ROWS = 1000
+"""The smallest mode of m rows of differences is about 1/m², and δ_c is best near √(eps·mode). So from this many rows
+on δ_c falls as 1/m, until rounding would cost the factorisation all but a quarter of its digits."""
+
 
 class Equilibration(NamedTuple):
     variables: Array
@@ -22,4 +26,6 @@ class Equilibration(NamedTuple):
         return cls(variables, jnp.where(rows > Precision.of(rows.dtype).tiny, rows, 1))
 
     def floored(self, dual_diagonal: Array) -> Array:
-        return jnp.maximum(dual_diagonal, Precision.of(self.rows.dtype).least_dual_diagonal * self.rows)
+        precision = Precision.of(self.rows.dtype)
+        floor = max(precision.least_dual_diagonal * FINE_ROWS / max(len(self.rows), FINE_ROWS), precision.eps**0.75)
+        return jnp.maximum(dual_diagonal, floor * self.rows)

@@ -30,41 +30,33 @@ def next_shift(failed: Array, memory: InertiaCorrection, typical: Array) -> Arra
     return jnp.where(failed < 0.5 * opening, jnp.maximum(opening, smallest), jnp.maximum(growth * failed, smallest))
 
 
-def _raise_shift(
-    attempt: Callable[[Array], tuple[T, Array]], blank: T, memory: InertiaCorrection, typical: Array, wanted: Array
-) -> tuple[T, Array]:
-    def again(last: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
-        shift = last[1]
-        factor, ok = attempt(shift)
-        retry = wanted & ~ok & (shift < Precision.of(typical.dtype).huge ** 2)
-        return factor, jnp.where(retry, next_shift(shift, memory, typical), shift), retry
-
-    return lax.while_loop(lambda last: lanes.any_lane(last[2]), again, (blank, memory.floor, jnp.ones_like(wanted)))[:2]
-
-
 def until_right(
-    attempt: Callable[[Array], tuple[T, Array]], memory: InertiaCorrection, typical: Array, wanted: Array
+    attempt: Callable[[T, Array], tuple[T, Array]], room: T, memory: InertiaCorrection, typical: Array, wanted: Array
 ) -> tuple[T, Array, Array]:
-    """Raise δ_w in the `wanted` lanes until `attempt(δ_w)` says that the inertia is right. Returns those, and δ_w."""
+    """Raise δ_w in the `wanted` lanes until the inertia is right. Returns the factor, where it is right, and δ_w.
 
-    @jax.jit  # So that its shapes and its values come from one trace.
-    def with_verdict(shift: Array) -> tuple[tuple[T, Array], Array]:
-        found = attempt(shift)
-        return found, found[1]
+    `attempt(room, δ_w)` gives the first two, and may reuse the room of the last factor.
+    """
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(with_verdict, memory.floor)[0])
-    (factor, ok), shift = _raise_shift(with_verdict, blank, memory, typical, wanted)
-    return factor, ok, shift
+    def again(last: tuple[T, Array, Array, Array]) -> tuple[T, Array, Array, Array]:
+        shift = last[2]
+        factor, ok = attempt(last[0], shift)
+        retry = wanted & ~ok & (shift < Precision.of(typical.dtype).huge ** 2)
+        return factor, ok, jnp.where(retry, next_shift(shift, memory, typical), shift), retry
+
+    everywhere = jnp.ones_like(wanted)
+    return lax.while_loop(lambda last: lanes.any_lane(last[3]), again, (room, everywhere, memory.floor, everywhere))[:3]
 
 
 def _until_definite(
     matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array
 ) -> tuple[cholesky.Factor, Array]:
-    def attempt(shift: Array) -> tuple[cholesky.Factor, Array]:
+    def attempt(_: cholesky.Factor, shift: Array) -> tuple[cholesky.Factor, Array]:
         factor = cholesky.factor(matrix, shift)
         return factor, factor.ok
 
-    return _raise_shift(attempt, cholesky.unfactored(matrix), memory, typical, wanted)
+    factor, _, shift = until_right(attempt, cholesky.unfactored(matrix), memory, typical, wanted)
+    return factor, shift
 
 
 def correct(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array) -> tuple[cholesky.Factor, Array]:

@@ -131,14 +131,15 @@ def _factor(
         # A variable that only a dense row holds would have a zero pivot. Refinement takes this out again.
         diagonal += Precision.of(diagonal.dtype).root_eps * sizes.variables * elimination.bordered[:, None]
 
-    def attempt(shift: Array) -> tuple[ldl.Factor, Array]:
-        factored = ldl.factor(schedule, [diagonal + shift, -sizes.floored(system.dual_diagonal), *stored])
+    def attempt(room: ldl.Factor, shift: Array) -> tuple[ldl.Factor, Array]:
+        factored = ldl.factor(room, diagonal + shift)
         pivots = factored.inverse_pivots
-        positive = lanes.total(((pivots > 0) & (pivots < jnp.inf)).astype(jnp.int32))
-        negative = lanes.total(((pivots < 0) & (pivots > -jnp.inf)).astype(jnp.int32))
-        return factored, (positive == len(diagonal)) & (negative == len(sizes.rows))
+        # One sum tells both counts, since a pivot that is zero or not finite spoils it.
+        signs = jnp.where((pivots != 0) & jnp.isfinite(pivots), jnp.sign(pivots), jnp.nan)
+        return factored, lanes.total(signs) == len(diagonal) - len(sizes.rows)
 
-    factored, ok, shift = inertia.until_right(attempt, correction, system.typical, correct)
+    room = ldl.assemble(schedule, [diagonal, -sizes.floored(system.dual_diagonal), *stored])
+    factored, ok, shift = inertia.until_right(attempt, room, correction, system.typical, correct)
     return SparseFactors(system, sizes, factored, shift, ok)
 
 

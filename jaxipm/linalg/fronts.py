@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.arrays import lanes
-from jaxipm.linalg.sparse import gather
+from jaxipm.arrays.subset import gather
 from jaxipm.linalg.symbolic import Symbolic
 from jaxipm.linalg.tape import ONE, ZERO
 
@@ -157,7 +157,7 @@ def schedule(symbolic: Symbolic, batched: list[list[Front]], slots: np.ndarray) 
 
 
 def factor(schedule: Schedule, values: Array, definite: bool) -> list[Array]:
-    """The flat panels of L·D, with D⁻¹ on the diagonal. Unless the fronts must be `definite`, pivots may have either sign."""
+    """The flat panels of L·D, with D⁻¹ on the diagonal. Unless `definite`, pivots may have either sign."""
     lane_count, panels = values.shape[-1], []
     complements = jnp.zeros((schedule.complement_size, lane_count), values.dtype)
     for shape, panel_slots, leaf_slots, child_rows, child_columns, first in schedule.batches:

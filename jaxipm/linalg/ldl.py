@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxipm.arrays import lanes as lane_tools
+from jaxipm.arrays.subset import gather
 from jaxipm.linalg import fronts, serial_tape, wide_tape
-from jaxipm.linalg.sparse import gather, positions_within
+from jaxipm.linalg.sparse import positions_within
 from jaxipm.linalg.symbolic import Symbolic
 from jaxipm.linalg.tape import CONSTANTS, MINUS_ONE, ONE, ZERO, Form, Step, Sums, Tape, take
 
@@ -91,15 +92,20 @@ def schedule(
     right-hand side. `definite` promises that a negative pivot anywhere but in a leaf is a failure.
     """
     symbolic, inputs, n = layout.symbolic, len(CONSTANTS) + input_count, layout.symbolic.size
-    plan = serial_tape.plan if lane_tools.on_cpu() else wide_tape.plan
     starts = np.where(sources < 0, ZERO, len(CONSTANTS) + sources)
-    factoring = plan(_elimination(symbolic, layout, starts, inputs), inputs, ELIMINATION, lanes)
+    factoring = _plan(_elimination(symbolic, layout, starts, inputs), inputs, ELIMINATION, lanes, in_place=False)
     slots = factoring.slots[inputs:].copy()
     dense = fronts.schedule(symbolic, layout.batches, slots)
     slots[dense.entries] = factoring.length + dense.places
-    solving = plan(_substitution(symbolic, slots, order), len(CONSTANTS) + n, SUBSTITUTION, lanes)
+    solving = _plan(_substitution(symbolic, slots, order), len(CONSTANTS) + n, SUBSTITUTION, lanes, in_place=True)
     unknowns = solving.slots[len(CONSTANTS) + 2 * n :][np.argsort(order)]
     return Schedule(factoring, dense, definite, slots[symbolic.ends[:-1]], solving, unknowns)
+
+
+def _plan(sums: Sums, inputs: int, form: Form, lanes: int, in_place: bool) -> Tape:
+    if lane_tools.on_cpu():
+        return serial_tape.plan(sums, inputs, form, lanes, in_place)
+    return wide_tape.plan(sums, inputs, form, lanes)
 
 
 def _elimination(symbolic: Symbolic, layout: Layout, starts: np.ndarray, inputs: int) -> Sums:
@@ -114,7 +120,7 @@ def _elimination(symbolic: Symbolic, layout: Layout, starts: np.ndarray, inputs:
     inverted = place == 0
     inverted[symbolic.ends[[pivot for batch in layout.batches for front in batch for pivot in front.pivots]]] = False
     terms = (inputs + np.column_stack([lower, upper, pivot])).astype(np.int32)
-    return Sums(level, starts, inverted[:, None].astype(int), owner, terms)
+    return Sums(level, symbolic.postorder[columns], starts, inverted[:, None].astype(int), owner, terms)
 
 
 def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> Sums:
@@ -124,6 +130,7 @@ def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> S
     b, w, x = len(CONSTANTS) + n * np.arange(3)
     return Sums(
         level=1 + np.append(symbolic.height, 2 * top + 1 - symbolic.height),
+        turn=np.append(symbolic.postorder, 2 * n - symbolic.postorder),
         start=np.append(b + order, w + np.arange(n)),
         settings=np.column_stack([np.append(pivots, np.full(n, ONE)), np.tile(pivots, 2)]),
         owner=np.append(row, n + column),
@@ -131,10 +138,11 @@ def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> S
     )
 
 
-def _after_constants(inputs: list[Array]) -> Array:
+def _after_constants(inputs: list[Array], length: int) -> Array:
     shape = inputs[0].shape[1:]
     constants = jnp.array(CONSTANTS, inputs[0].dtype).reshape(-1, *[1] * len(shape))
-    return jnp.concatenate([jnp.broadcast_to(constants, (len(CONSTANTS), *shape)), *inputs])
+    room = jnp.zeros((length - len(CONSTANTS) - sum(map(len, inputs)), *shape), constants.dtype)
+    return jnp.concatenate([jnp.broadcast_to(constants, (len(CONSTANTS), *shape)), *inputs, room])
 
 
 @jax.tree_util.register_dataclass
@@ -159,21 +167,31 @@ class Factor:
             return entry(step.settings[0]) * take(values, step.start) - entry(step.settings[1]) * total
 
         columns = rhs.reshape(-1, *rhs.shape[-2:]).swapaxes(0, 1)
-        values, unknowns = self.schedule.solving.run(_after_constants([columns]), evaluate), self.schedule.unknowns
+        solving, unknowns = self.schedule.solving, self.schedule.unknowns
+        values = solving.run(_after_constants([columns], solving.length), evaluate)
         in_place = (np.diff(unknowns) == 1).all()
         found = values[unknowns[0] : unknowns[-1] + 1] if in_place else gather(values, unknowns)
         return found.swapaxes(0, 1).reshape(rhs.shape)
 
 
-def factor(schedule: Schedule, inputs: list[Array]) -> Factor:
-    """`inputs`, joined, are the numbers that the schedule's sources name."""
+def assemble(schedule: Schedule, inputs: list[Array]) -> Factor:
+    """Room for a factor, not yet made. `inputs`, joined, are the numbers that the schedule's sources name."""
+    panels = sum(batch.panel.size for batch in schedule.fronts.batches)
+    return Factor(_after_constants(inputs, schedule.factoring.length + panels), schedule)
+
+
+def factor(room: Factor, first_inputs: Array) -> Factor:
+    """Factor in the room of an earlier factor, with its first inputs replaced and the others kept."""
 
     def evaluate(values: Array, step: Step) -> Array:
-        products = (
-            take(values, lower) * take(values, upper) * take(values, pivot) for lower, upper, pivot in step.terms
-        )
+        products = (take(values, a) * take(values, b) * take(values, pivot) for a, b, pivot in step.terms)
         entry = take(values, step.start) - functools.reduce(jnp.add, products)
         return jnp.where(step.settings[0][..., None] == 0, entry, 1 / entry)
 
-    values = schedule.factoring.run(_after_constants(inputs), evaluate)
-    return Factor(jnp.concatenate([values, *fronts.factor(schedule.fronts, values, schedule.definite)]), schedule)
+    schedule = room.schedule
+    values = schedule.factoring.run(
+        lax.dynamic_update_slice_in_dim(room.values, first_inputs, len(CONSTANTS), 0), evaluate
+    )
+    if panels := fronts.factor(schedule.fronts, values, schedule.definite):
+        values = lax.dynamic_update_slice_in_dim(values, jnp.concatenate(panels), schedule.factoring.length, 0)
+    return Factor(values, schedule)

@@ -1,4 +1,4 @@
-"""The tape for a CPU: one value a step, in place, with the whole loop compiled as one kernel."""
+"""The tape for a CPU: one value a step, with the whole loop compiled as one kernel."""
 
 import dataclasses
 
@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxipm.arrays.compiling import one_kernel
 from jaxipm.linalg.sparse import positions_within
-from jaxipm.linalg.tape import CONSTANTS, ZERO, Evaluate, Form, Step, Sums, lengthened, take
+from jaxipm.linalg.tape import ZERO, Evaluate, Form, Step, Sums, take
 
-TERM_COUNTS = (2, 3, 4, 6, 8, 12)
-"""The lengths of step to choose among."""
+MOST_OPERANDS = 12
+"""Of a step's terms. The addresses of more would not fit in the registers."""
 STEP_OPERANDS = 7
 """What a step's start, store and loop cost, counted in operands."""
 VECTOR_LANES, VECTOR_OPERANDS = 16, 8
@@ -31,7 +31,7 @@ class SerialTape:
     slots: np.ndarray
     length: int
 
-    def run(self, inputs: Array, evaluate: Evaluate) -> Array:
+    def run(self, values: Array, evaluate: Evaluate) -> Array:
         def loop(values: Array, table: Array) -> Array:
             # A value is stored by the next step. Fused with its store, the sum would lose its operands to copies.
             def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -43,24 +43,28 @@ class SerialTape:
             first = jnp.uint32(0), values, values[:1], jnp.uint32(0)
             return lax.while_loop(lambda carry: carry[0] <= len(table), step, first)[1]
 
-        values = lengthened(inputs, self.length)
         return one_kernel(loop, values, self.table) if len(self.table) else values
 
 
-def plan(sums: Sums, inputs: int, form: Form, lanes: int) -> SerialTape:
-    """A sum too long for one step gathers its first terms in a spare slot."""
+def plan(sums: Sums, inputs: int, form: Form, lanes: int, in_place: bool = False) -> SerialTape:
+    """A sum too long for one step gathers its first terms in a spare slot.
+
+    A value is made `in_place` of its start if nothing reads that again.
+    """
     counts, made = np.bincount(sums.owner, minlength=len(sums.level)), np.flatnonzero(sums.needed(form))
-    made, operands = made[np.argsort(sums.level[made], kind="stable")], len(form.idle)
+    made, operands = made[np.argsort(sums.turn[made], kind="stable")], len(form.idle)
 
     def steps_for(length: int) -> np.ndarray:
         return np.where(counts[made] > length, counts[made] // length + 1, 1)
 
-    lengths = [k for k in TERM_COUNTS if lanes < VECTOR_LANES or k * operands >= VECTOR_OPERANDS]
+    lengths = [
+        k for k in range(2, MOST_OPERANDS // operands + 1) if lanes < VECTOR_LANES or k * operands >= VECTOR_OPERANDS
+    ]
     length = min(lengths, key=lambda k: steps_for(k).sum() * (STEP_OPERANDS + len(form.plain) + k * operands))
     steps, spare = steps_for(length), inputs
     last, long = np.cumsum(steps) - 1, steps > 1
 
-    fresh = made[sums.start[made] < len(CONSTANTS)]
+    fresh = made[:0] if in_place else made
     slots = np.append(np.arange(inputs), sums.start)
     slots[inputs + fresh] = spare + 1 + np.arange(len(fresh))
     inherited = inputs + np.setdiff1d(np.flatnonzero(sums.start >= inputs), fresh)

@@ -16,24 +16,11 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxipm.arrays import lanes
+from jaxipm.arrays.subset import gather
 from jaxipm.linalg.dense import DenseCurvature
 
 WIDTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
 """Sums up to 16 terms long are unrolled."""
-
-
-def gather(array: Array, places: Any, axis: int = 0) -> Array:
-    """`take`, for places that are known to be inside."""
-    numbers = lax.GatherDimensionNumbers(
-        offset_dims=(*range(axis), *range(axis + places.ndim, array.ndim + places.ndim - 1)),
-        collapsed_slice_dims=(axis,),
-        start_index_map=(axis,),
-    )
-    if 0 in (*places.shape, *array.shape):
-        return jnp.zeros((*array.shape[:axis], *places.shape, *array.shape[axis + 1 :]), array.dtype)
-    sizes = (*array.shape[:axis], 1, *array.shape[axis + 1 :])
-    places = places[..., None].astype(np.int32)
-    return lax.gather(array, places, numbers, sizes, mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS)
 
 
 def with_zero(array: Array, axis: int = 0) -> Array:

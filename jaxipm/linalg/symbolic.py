@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 
 class TooMuchFill(Exception):
@@ -33,6 +34,13 @@ class Symbolic:
     @functools.cached_property
     def columns(self) -> np.ndarray:
         return np.repeat(np.arange(self.size), self.counts + 1)
+
+    @functools.cached_property
+    def postorder(self) -> np.ndarray:
+        """Each column's place in an order that finishes one subtree before it begins the next."""
+        n = self.size
+        tree = sparse.csr_array((np.ones(n), (self.parent, np.arange(n))), (n + 1, n + 1))
+        return np.argsort(csgraph.depth_first_order(tree, n, return_predecessors=False)[:0:-1])
 
     def below(self, column: int) -> np.ndarray:
         return self.rows[self.ends[column] + 1 : self.ends[column + 1]]

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.linalg.sparse import gather
+from jaxipm.arrays.subset import gather
 
 CONSTANTS = (0.0, 1.0, -1.0)
 """They come first among a tape's inputs."""
@@ -36,8 +36,9 @@ class Sums(NamedTuple):
 
     level: np.ndarray
     """From 1. A value reads only inputs and values of lower levels."""
+    turn: np.ndarray
+    """Likewise, but in the order that keeps most in the cache when values are made one by one."""
     start: np.ndarray
-    """Unless it is a constant, nothing of this level or a higher one reads it again."""
     settings: np.ndarray
     """(values, settings): how each is finished."""
     owner: np.ndarray
@@ -76,15 +77,12 @@ class Tape(Protocol):
     @property
     def length(self) -> int: ...
 
-    def run(self, inputs: Array, evaluate: Evaluate) -> Array: ...
+    def run(self, values: Array, evaluate: Evaluate) -> Array:
+        """`values` begins with the inputs, and is at least `length` long."""
+        ...
 
 
 def take(array: Array, place: Array) -> Array:
     if place.ndim:
         return gather(array, place)
     return lax.dynamic_index_in_dim(array, place, keepdims=False, allow_negative_indices=False)
-
-
-def lengthened(inputs: Array, length: int) -> Array:
-    padding = [(0, length - len(inputs), 0)] + [(0, 0, 0)] * (inputs.ndim - 1)
-    return lax.pad(inputs, np.zeros((), inputs.dtype), padding)

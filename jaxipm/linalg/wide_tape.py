@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm.linalg.sparse import positions_within
-from jaxipm.linalg.tape import ZERO, Evaluate, Form, Step, Sums, lengthened, take
+from jaxipm.linalg.tape import ZERO, Evaluate, Form, Step, Sums, take
 
 STRIDE = 64
 """Moments between two levels, for the partial sums of long entries."""
@@ -33,18 +33,18 @@ class WideTape:
     slots: np.ndarray
     length: int
 
-    def run(self, inputs: Array, evaluate: Evaluate) -> Array:
+    def run(self, values: Array, evaluate: Evaluate) -> Array:
         steps, _, width = self.table.shape
         if steps == 0:
-            return inputs
+            return values
         table = lax.optimization_barrier(self.table)
 
         def step(index: Array, values: Array) -> Array:
             made = evaluate(values, Step.of(list(jnp.unstack(take(table, index))), self.form))
-            place = len(inputs) + index * width
+            place = self.length - (steps - index) * width
             return lax.dynamic_update_slice_in_dim(values, made, place, 0, allow_negative_indices=False)
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(steps), step, lengthened(inputs, self.length))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(steps), step, values)
 
 
 def plan(sums: Sums, inputs: int, form: Form, lanes: int) -> WideTape:
@@ -111,4 +111,4 @@ def _split(sums: Sums, ready: np.ndarray, inputs: int, form: Form, length: int) 
     owner, terms = np.concatenate(done_owners), np.concatenate(done_terms)
     order = np.argsort(owner, kind="stable")
     settings = np.concatenate([sums.settings, np.tile(form.plain, (len(start) - len(sums.start), 1))])
-    return Sums(sums.level, start, settings, owner[order], terms[order]), ready[inputs:]
+    return sums._replace(start=start, settings=settings, owner=owner[order], terms=terms[order]), ready[inputs:]

@@ -1,26 +1,22 @@
 """The limits on v = (x, s), where s holds a slack for each `ineq` row.
 
-Each entry of v has a lower and an upper complementarity pair, so gaps and their multipliers have shape
-(2, len(v), lanes). A pair without a finite limit has gap 1 and multiplier 0.
+Each entry of v that may be bounded has a lower and an upper complementarity pair, so gaps and their multipliers have
+shape (2, bounded entries, lanes). A pair without a finite limit has gap 1 and multiplier 0.
 """
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.precision import Precision
+from jaxipm.arrays.subset import Subset
 
 
-def signed(values: Array) -> Array:
-    """The change of both gaps when v changes by `values`."""
-    return values[..., None, :, :] * jnp.array([1, -1], values.dtype)[:, None, None]
-
-
-def net(pairs: Array) -> Array:
-    """The transpose of `signed`: lower minus upper."""
-    return pairs[..., 0, :, :] - pairs[..., 1, :, :]
+def _signs(like: Array) -> Array:
+    return jnp.array([1, -1], like.dtype)[:, None, None]
 
 
 def longest_step(values: Array, change: Array, tau: Array | float) -> Array:
@@ -39,20 +35,40 @@ def is_fixed(lower: Array, upper: Array) -> Array:
     return jnp.isfinite(lower) & (upper - lower <= 4 * Precision.of(lower.dtype).eps * jnp.abs(lower))
 
 
-class Box(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box:
     limits: Array
     paired: Array
     free: Array
-    """False for an entry of v whose limits are equal."""
+    """For every entry of v; False if its limits are equal."""
+    bounded: Subset = dataclasses.field(metadata={"static": True})
+    """The entries that have pairs. The limits of the others are known to be infinite."""
 
     @classmethod
-    def of(cls, lower: Array, upper: Array) -> "Box":
-        limits = jnp.stack([lower, upper])
-        free = ~is_fixed(lower, upper)
-        return cls(limits, jnp.isfinite(limits) & free, free)
+    def of(cls, lower: Array, upper: Array, bounded: Subset) -> "Box":
+        limits, free = bounded.take(jnp.stack([lower, upper])), ~is_fixed(lower, upper)
+        return cls(limits, jnp.isfinite(limits) & bounded.take(free), free, bounded)
 
-    def part(self, entries: slice) -> "Box":
-        return Box(self.limits[:, entries], self.paired[:, entries], self.free[entries])
+    def part(self, entries: slice, pairs: slice) -> "Box":
+        return Box(
+            self.limits[:, pairs], self.paired[:, pairs], self.free[entries], Subset(self.bounded.flags[entries])
+        )
+
+    def scaled(self, factors: Array) -> "Box":
+        return dataclasses.replace(self, limits=self.limits * self.bounded.take(factors))
+
+    def signed(self, dv: Array) -> Array:
+        """The change of both gaps when v changes by `dv`."""
+        return self.bounded.take(dv) * _signs(dv)
+
+    def net(self, pairs: Array) -> Array:
+        """The transpose of `signed`: lower minus upper, for every entry of v."""
+        return self.bounded.spread(pairs[0] - pairs[1])
+
+    def both(self, pairs: Array) -> Array:
+        """Lower plus upper, for every entry of v."""
+        return self.bounded.spread(pairs[0] + pairs[1])
 
     @property
     def pair_count(self) -> Array:
@@ -66,14 +82,17 @@ class Box(NamedTuple):
         return lanes.total(pairs) / jnp.maximum(self.pair_count, 1)
 
     def gaps(self, v: Array) -> Array:
-        sign = jnp.array([1, -1], v.dtype)[:, None, None]
-        return jnp.where(self.paired, sign * (v - self.limits), 1)
+        return jnp.where(self.paired, _signs(v) * (self.bounded.take(v) - self.limits), 1)
 
     def longest_step(self, gap: Array, dv: Array, tau: Array | float) -> Array:
-        return longest_step(jnp.where(self.paired, gap, 0), signed(dv), tau)
+        return longest_step(jnp.where(self.paired, gap, 0), self.signed(dv), tau)
 
     def violation(self, v: Array) -> Array:
-        return jnp.maximum(jnp.maximum(self.limits[0] - v, v - self.limits[1]), 0)
+        v = self.bounded.take(v)
+        return self.bounded.spread(jnp.maximum(jnp.maximum(self.limits[0] - v, v - self.limits[1]), 0))
+
+    def clip(self, v: Array) -> Array:
+        return self.bounded.spread(jnp.clip(self.bounded.take(v), *self.limits), v)
 
     def push_inside(self, v: Array, push: Array | float) -> Array:
         """Move v at least min(push·max(1, |limit|), push·width) inside each limit."""
@@ -82,7 +101,8 @@ class Box(NamedTuple):
         margin = push * jnp.minimum(jnp.maximum(size, 1), upper - lower)
         eps = Precision.of(v.dtype).eps
         margin = jnp.where(self.paired, jnp.maximum(margin, 2 * eps * size), 0)
-        return jnp.where(self.free, jnp.clip(v, lower + margin[0], upper - margin[1]), lower)
+        inside = jnp.clip(self.bounded.take(v), lower + margin[0], upper - margin[1])
+        return self.bounded.spread(jnp.where(self.bounded.take(self.free), inside, lower), v)
 
     def move(self, v: Array, gap: Array, change: Array) -> tuple[Array, Array]:
         """The new v and its gaps.
@@ -94,8 +114,10 @@ class Box(NamedTuple):
         v = v + change
         measured = self.gaps(v)
         blurred = self.paired & (measured <= 100 * rounding)
-        gap = jnp.where(blurred, gap + signed(change), measured)
+        gap = jnp.where(blurred, gap + self.signed(change), measured)
         distance = jnp.maximum(gap, rounding)
         lower, upper = self.limits
-        v = jnp.where(blurred[0], lower + distance[0], jnp.where(blurred[1], upper - distance[1], v))
-        return jnp.clip(v, lower, upper), gap
+        held = jnp.where(
+            blurred[0], lower + distance[0], jnp.where(blurred[1], upper - distance[1], self.bounded.take(v))
+        )
+        return self.bounded.spread(jnp.clip(held, lower, upper), v), gap

@@ -63,12 +63,21 @@ class Model:
         return self.flat.precision
 
     @property
+    def x_pairs(self) -> slice:
+        """The places of the variables among the bounded entries. Every slack has one too, after them."""
+        return slice(self.box.bounded.size - self.flat.ineq.size)
+
+    @property
+    def slack_pairs(self) -> slice:
+        return slice(self.x_pairs.stop, None)
+
+    @property
     def x_box(self) -> Box:
-        return self.box.part(slice(None, self.n))
+        return self.box.part(slice(self.n), self.x_pairs)
 
     @property
     def slack_box(self) -> Box:
-        return self.box.part(slice(self.n, None))
+        return self.box.part(slice(self.n, None), self.slack_pairs)
 
     def on_rows(self, slack_values: Array) -> Array:
         """Extend values on the `ineq` rows with zeros for the `eq` rows."""

@@ -64,7 +64,7 @@ def test_solution_and_inertia(name, which, dense_from, definite, on_cpu, monkeyp
 
     @jax.jit
     def solve(entries, rhs):
-        factor = ldl.factor(schedule, [entries])
+        factor = ldl.factor(ldl.factor(ldl.assemble(schedule, [entries]), -entries), entries)
         return factor.solve(rhs), factor.inverse_pivots
 
     rhs = rng.normal(size=(2, n, LANES))

@@ -81,7 +81,7 @@ def check(function, forward_mode=True):
         parameters = {**captured, "args": [p]}
         ours = [
             expand(of_jacobian, jacobian_products(flat, of_jacobian, x, parameters)),
-            expand(of_hessian, hessian_products(flat, of_hessian, x, parameters, 0.5, y)),
+            expand(of_hessian, hessian_products(flat, of_hessian, x, parameters, 0.5, y)[1]),
         ]
         hessian = jax.hessian(lambda x: 0.5 * problem.objective(x, p) - y @ function(x, p))(x)
         return ours, [jax.jacrev(function)(x, p), hessian]

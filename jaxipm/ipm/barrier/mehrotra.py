@@ -4,14 +4,14 @@ import jax.numpy as jnp
 
 from jaxipm.ipm.barrier.rule import Guidance, Proposal
 from jaxipm.ipm.iterate.newton import Newton
-from jaxipm.model.box import longest_step, signed
+from jaxipm.model.box import longest_step
 
 
 def mpc_rule(newton: Newton, guidance: Guidance) -> Proposal:
     iterate = newton.iterate
     box, point, mean = iterate.model.box, iterate.point, iterate.mean_product
     affine, centring = newton.affine_and_centring()
-    dgap, dz = signed(affine.dv), newton.dz(affine.dv, jnp.zeros_like(mean))
+    dgap, dz = box.signed(affine.dv), newton.dz(affine.dv, jnp.zeros_like(mean))
     gap = point.gap + box.longest_step(point.gap, affine.dv, 1.0) * dgap
     z = point.z + longest_step(point.z, dz, 1.0) * dz
     sigma = (box.mean(gap * z) / mean) ** 3

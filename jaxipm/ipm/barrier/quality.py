@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
+from jaxipm.arrays.subset import gather
 from jaxipm.ipm.barrier.rule import Guidance, Proposal
 from jaxipm.ipm.iterate.newton import Newton
 from jaxipm.kkt.system import Direction
-from jaxipm.linalg.sparse import gather
-from jaxipm.model.box import signed
 from jaxipm.model.flat import FlatProblem
 
 COARSE_SIGMAS = (1e-6, 1e-3, 1e-2, 0.06, 0.25, 1.0, 5.0, 40.0)
@@ -42,7 +41,9 @@ def _possible_pairs(flat: FlatProblem, pairs: Array) -> Array:
     """Without those whose limits are known to be infinite; but with at least one."""
     if flat.finite_limits is None or flat.finite_limits.all():
         return pairs
-    return gather(pairs.reshape(-1, pairs.shape[-1]), np.union1d(np.flatnonzero(flat.finite_limits), 0))
+    return gather(
+        pairs.reshape(-1, pairs.shape[-1]), np.union1d(np.flatnonzero(flat.finite_limits[:, flat.bounded.mask]), 0)
+    )
 
 
 def quality_function(newton: Newton, tau: Array, affine: Direction, centring: Direction) -> Callable[[Array], Array]:
@@ -56,7 +57,7 @@ def quality_function(newton: Newton, tau: Array, affine: Direction, centring: Di
     # Relative changes of gap and z are affine in μ, so that a candidate costs no division.
     paired, gap, z, *changes = (
         _possible_pairs(iterate.model.flat, array)
-        for array in (box.paired, point.gap, point.z, signed(affine.dv), signed(centring.dv))
+        for array in (box.paired, point.gap, point.z, box.signed(affine.dv), box.signed(centring.dv))
     )
     product = gap * z
     gap_0, gap_1 = (jnp.where(paired, change, 0) / gap for change in changes)

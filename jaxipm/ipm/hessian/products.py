@@ -37,7 +37,7 @@ class Products(Memoryless):
 
         # Entries near a limit are left out: their curvature is the barrier's.
         probe = lanes.probe(x) * free
-        probe *= jnp.minimum(jnp.min(point.gap[:, : model.n], 0), 1)
+        probe *= model.x_box.bounded.spread(jnp.minimum(jnp.min(point.gap[:, model.x_pairs], 0), 1), 1)
         size = lanes.norm(times(probe)) / (lanes.norm(probe) + model.precision.tiny)
         curvature = ProductCurvature(times, size + model.precision.root_eps**1.5, model.n)
         return Linearisation(local, curvature, products=lambda: times, memory=None)
@@ -53,13 +53,13 @@ def differences(model: Model, point: Point, local: Local, keeping: Array | None)
 
     def product(vector: Array) -> Array:
         length = model.precision.root_eps * (1 + lanes.norm_inf(x)) / (lanes.norm_inf(vector) + model.precision.tiny)
-        on_rows = jnp.zeros_like(gap[0, n:])
+        on_rows = jnp.zeros_like(point.v[n:])
         if keeping is not None:
             on_rows = jnp.where(kept, local.jacobian.rows(slice(model.eq_count, None)).times(vector), 0)
         dv = length * jnp.concatenate([vector, on_rows])
         ahead, behind = (model.box.longest_step(gap, way, 0.5) for way in (dv, -dv))
         length *= jnp.where(ahead >= behind, ahead, -behind)
-        there = jnp.clip(x + length * vector, *model.x_box.limits)
+        there = model.x_box.clip(x + length * vector)
         if keeping is not None:
             there = jnp.where(rows_hold(model, model.rows(there), kept), there, x)
         return (gradient(there) - here) / length

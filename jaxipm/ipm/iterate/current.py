@@ -61,7 +61,7 @@ class Iterate(NamedTuple):
     @property
     def barrier_curvature(self) -> Array:
         """Σ = Z/S, the barrier's primal-dual Hessian over v."""
-        return jnp.sum(self.point.z / self.point.gap, 0)
+        return self.model.box.both(self.point.z / self.point.gap)
 
     @property
     def mean_product(self) -> Array:

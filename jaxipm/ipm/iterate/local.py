@@ -8,7 +8,6 @@ from jax import Array
 from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.linalg.operators import Operator
-from jaxipm.model.box import net
 from jaxipm.model.scaled import Model, Slopes
 
 
@@ -39,7 +38,7 @@ def localise(model: Model, point: Point, weight: Array, slopes: Slopes) -> Local
         jacobian=slopes.jacobian,
         weight=weight,
         lagrangian_gradient=over_v,
-        dual_residual=jnp.where(model.box.free, over_v - net(point.z), 0),
+        dual_residual=jnp.where(model.box.free, over_v - model.box.net(point.z), 0),
         residual=residual,
         theta=lanes.norm(residual),
         row_noise=2 * model.precision.eps * terms,

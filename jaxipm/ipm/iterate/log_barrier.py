@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.local import Local
-from jaxipm.model.box import net
 from jaxipm.model.scaled import Model
 
 ONE_SIDED_DAMPING = 1e-5
@@ -26,9 +25,9 @@ def barrier_value(model: Model, gap: Array) -> Array:
 
 def barrier_gradient(model: Model, gap: Array) -> Array:
     damped = jnp.where(model.box.one_sided & (gap < DAMPED_GAP), _damping(model), 0)
-    return net(jnp.where(model.box.paired, damped - 1 / gap, 0))
+    return model.box.net(jnp.where(model.box.paired, damped - 1 / gap, 0))
 
 
 def phi_gradient(model: Model, local: Local, gap: Array, mu: Array) -> Array:
-    objective = jnp.concatenate([local.weight * local.gradient, jnp.zeros_like(gap[0, model.n :])])
+    objective = jnp.concatenate([local.weight * local.gradient, jnp.zeros_like(gap[0, model.slack_pairs])])
     return objective + mu * barrier_gradient(model, gap)

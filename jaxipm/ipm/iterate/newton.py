@@ -10,12 +10,12 @@ from jaxipm.ipm.iterate.log_barrier import barrier_gradient
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.kkt.system import Direction, System, factor_system
-from jaxipm.model.box import net, signed
+from jaxipm.model.box import Box
 
 
-def multiplier_step(point: Point, paired: Array, dv: Array, target: Array) -> Array:
+def multiplier_step(point: Point, box: Box, dv: Array, target: Array) -> Array:
     """dz from the linearised gap·z = target."""
-    return jnp.where(paired, (target - point.z * signed(dv)) / point.gap - point.z, 0)
+    return jnp.where(box.paired, (target - point.z * box.signed(dv)) / point.gap - point.z, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Newton:
         model, point, local = self.iterate.model, self.iterate.point, self.iterate.local
         b_v = -mu * barrier_gradient(model, point.gap) - local.lagrangian_gradient
         if corrector is not None:
-            b_v = b_v + net(corrector / point.gap)
+            b_v = b_v + model.box.net(corrector / point.gap)
         # Restoration's θ·y is part of its conditions. Elsewhere the regularisation is proximal, and is not.
         return b_v, -self.iterate.unwanted_residual - jnp.where(self.iterate.mode.restoring, local.theta * point.y, 0)
 
@@ -56,4 +56,4 @@ class Newton:
         return Direction(dv[0], dy[0]), Direction(dv[1], dy[1])
 
     def dz(self, dv: Array, target: Array) -> Array:
-        return multiplier_step(self.iterate.point, self.iterate.model.box.paired, dv, target)
+        return multiplier_step(self.iterate.point, self.iterate.model.box, dv, target)

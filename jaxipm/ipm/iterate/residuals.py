@@ -50,8 +50,8 @@ def measure(model: Model, point: Point, local: Local, hessian_diagonal: Array | 
     row_unit = jnp.minimum(scales.rows, 1)
     row_noise = jnp.fmin(local.row_noise, most_noise * row_unit)
 
-    gap = jnp.concatenate([point.gap[:, :n], jnp.abs(model.slack_box.gaps(ineq))], 1)
-    gap_noise = jnp.concatenate([jnp.zeros_like(dual), row_noise[first:]])
+    gap = jnp.concatenate([point.gap[:, model.x_pairs], jnp.abs(model.slack_box.gaps(ineq))], 1)
+    gap_noise = jnp.concatenate([jnp.zeros_like(gap[0, model.x_pairs]), row_noise[first:]])
     target = 0 if model.job.centre is None else model.job.centre * scales.objective * model.box.paired
     product = jnp.abs(gap * point.z - target)
     pair_unit = jnp.maximum(jnp.minimum(scales.objective, 1), jnp.minimum(point.z, lanes.norm_inf(local.gradient)))

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.ipm.iterate.point import Point
-from jaxipm.model.box import net
 from jaxipm.model.scaled import Model
 
 FEASIBLE_MARGIN = 1e-4
@@ -26,16 +25,16 @@ def rows_hold(model: Model, rows: Array, chosen: Array, margin: Array | float = 
 
 def reset(model: Model, v: Array, gap: Array, rows: Array, kept: Array | None, if_better: bool) -> tuple[Array, Array]:
     """Reset the `kept` rows (Byrd et al., (3.6)), and if asked those whose barrier falls (Waltz et al., (3.21))."""
-    n, box = model.n, model.slack_box
+    n, box, slack_gap = model.n, model.slack_box, gap[:, model.slack_pairs]
     ineq = rows[model.eq_count :]
     true_gap = box.gaps(ineq)
     chosen = jnp.zeros_like(box.free) if kept is None else kept
     if if_better:
-        chosen |= box.free & (true_gap[0] * true_gap[1] >= gap[0, n:] * gap[1, n:])
+        chosen |= box.free & (true_gap[0] * true_gap[1] >= slack_gap[0] * slack_gap[1])
     chosen &= jnp.all(true_gap > 0, 0)
     return (
         jnp.concatenate([v[:n], jnp.where(chosen, ineq, v[n:])]),
-        jnp.concatenate([gap[:, :n], jnp.where(chosen, true_gap, gap[:, n:])], 1),
+        jnp.concatenate([gap[:, model.x_pairs], jnp.where(chosen, true_gap, slack_gap)], 1),
     )
 
 
@@ -50,5 +49,5 @@ def start_keeping(model: Model, point: Point, keeping: Array, margin: float) -> 
 def tie_multipliers(model: Model, point: Point) -> Point:
     """Give each inequality row the net multiplier of its slack's limits, which has the right sign."""
     first = model.eq_count
-    tied = jnp.where(model.slack_box.free, net(point.z[:, model.n :]), point.y[first:])
+    tied = jnp.where(model.slack_box.free, model.slack_box.net(point.z[:, model.slack_pairs]), point.y[first:])
     return point._replace(y=jnp.concatenate([point.y[:first], tied]))

@@ -75,7 +75,7 @@ def _relocate(iterate: Iterate, memory: Recovery, result: Result, wanted: Recour
     target, objective, rows = lanes.select(usable, (target, objective, rows), (x, point.objective, point.rows))
 
     v = jnp.concatenate([target, point.v[n:]])
-    gap = jnp.where(v == point.v, point.gap, model.box.gaps(v))
+    gap = jnp.where(model.box.bounded.take(v == point.v), point.gap, model.box.gaps(v))
     shifted = point._replace(v=v, gap=jnp.where(gap > 0, gap, point.gap), objective=objective, rows=rows)
     new = lanes.select(wanted.retreat | wanted.leap, shifted, cold.fresh_point(model, target, objective, rows))
     if kept is not None:
@@ -91,7 +91,7 @@ def _further(iterate: Iterate, first_x: Array, iterations: Array) -> Array:
     model, point = iterate.model, iterate.point
     way = point.v[: model.n] - first_x
     way *= 0.5 ** (iterations // LEAP_PERIOD % 4).astype(way.dtype)
-    return point.v[: model.n] + model.x_box.longest_step(point.gap[:, : model.n], way, 0.5) * way
+    return point.v[: model.n] + model.x_box.longest_step(point.gap[:, model.x_pairs], way, 0.5) * way
 
 
 def _retreat_x(iterate: Iterate, memory: Recovery) -> Array:

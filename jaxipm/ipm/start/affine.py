@@ -13,7 +13,6 @@ from jaxipm.ipm.iterate.newton import Newton
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.iterate.slacks import kept_rows
 from jaxipm.kkt.interface import InertiaCorrection
-from jaxipm.model.box import net, signed
 
 PRELIMINARY_GAP = 1.0
 """δ."""
@@ -39,12 +38,12 @@ def affine_point(iterate: Iterate, dual_regularisation: Array, rule_name: str) -
     model, rule, keeping = iterate.model, RULES[rule_name], iterate.mode.keeping
     box = model.box
     is_slack = jnp.ones_like(model.slack_box.free) if keeping is None else ~(kept_rows(model) & keeping)
-    movable = box.one_sided & jnp.concatenate([jnp.zeros_like(model.x_box.free), is_slack])
+    movable = box.one_sided & jnp.concatenate([jnp.zeros_like(model.x_box.paired[0]), is_slack])
 
     def with_gaps(point: Point, gap: Array) -> Point:
         gap = jnp.where(movable, gap, point.gap)
-        moved = jnp.sum(jnp.where(movable, box.limits, 0), 0) + net(jnp.where(movable, gap, 0))
-        return point._replace(v=jnp.where(jnp.any(movable, 0), moved, point.v), gap=gap)
+        moved = box.both(jnp.where(movable, box.limits, 0)) + box.net(jnp.where(movable, gap, 0))
+        return point._replace(v=jnp.where(box.bounded.spread(jnp.any(movable, 0), False), moved, point.v), gap=gap)
 
     point = with_gaps(iterate.point, jnp.full_like(iterate.point.gap, PRELIMINARY_GAP))
     local = iterate.local._replace(residual=model.residual(point.v, point.rows))
@@ -53,5 +52,5 @@ def affine_point(iterate: Iterate, dual_regularisation: Array, rule_name: str) -
     newton = Newton.factor(iterate, InertiaCorrection(last=zero, floor=zero), dual_regularisation, wanted)
     (dv, _), consistent = newton.system.solve_accurately(*newton.rhs(zero), wanted)
     z = jnp.where(box.paired, rule(point.z + newton.dz(dv, zero)), 0)
-    point = with_gaps(point, rule(point.gap + signed(dv)))._replace(z=z)
+    point = with_gaps(point, rule(point.gap + box.signed(dv)))._replace(z=z)
     return point, wanted & consistent & lanes.all_finite(point.gap * z)

@@ -8,7 +8,6 @@ from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.iterate.slacks import LARGEST_MULTIPLIER, tie_multipliers
 from jaxipm.ipm.start.setup import BOUND_PUSH
 from jaxipm.kkt.backends import least_squares_multipliers
-from jaxipm.model.box import net
 from jaxipm.model.scaled import Model, Slopes
 
 FIRST_MU = 0.1
@@ -29,7 +28,9 @@ def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: Sl
     point, first = fresh_point(model, x, objective, rows), model.eq_count
     if first == 0:
         return point
-    unbalanced = slopes.gradient - slopes.jacobian.transposed_times(point.y) - net(point.z[:, : model.n])
+    unbalanced = (
+        slopes.gradient - slopes.jacobian.transposed_times(point.y) - model.x_box.net(point.z[:, model.x_pairs])
+    )
     y = least_squares_multipliers(slopes.jacobian, unbalanced, first)
     y = jnp.where(lanes.norm_inf(y) <= LARGEST_MULTIPLIER, y, 0)
     return point._replace(y=jnp.concatenate([y, point.y[first:]]))

@@ -31,7 +31,9 @@ def unscaled_model(flat: FlatProblem, job: Job, batched_parameters: Any) -> tupl
     x_unit = scaling.variable_units(lower[:n], upper[:n], ~is_fixed(lower[:n], upper[:n]))
     unit = jnp.concatenate([x_unit, jnp.ones_like(lower[n:])])
     scales = scaling.Scales(x_unit, ones, jnp.ones((flat.row_count, *ones.shape), ones.dtype))
-    return Model(flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit)), jnp.all(valid, 0)
+    return Model(flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit, flat.bounded)), jnp.all(
+        valid, 0
+    )
 
 
 def scaled_model(model: Model, x: Array, rows: Array) -> tuple[Model, Slopes]:
@@ -59,7 +61,7 @@ def scaled_model(model: Model, x: Array, rows: Array) -> tuple[Model, Slopes]:
     factor = scaling.function_scales(here, there, jnp.concatenate([no_size[:1], model.violation(rows)]))
     scales = model.scales._replace(objective=factor[0], rows=factor[1:])
     unit = jnp.concatenate([jnp.ones_like(x), scales.rows[model.eq_count :]])
-    model = dataclasses.replace(model, scales=scales, box=model.box._replace(limits=model.box.limits * unit))
+    model = dataclasses.replace(model, scales=scales, box=model.box.scaled(unit))
     gradient = slopes.gradient * scales.objective
     return model, Slopes(gradient, slopes.jacobian.scaled(scales.rows), gradient)
 

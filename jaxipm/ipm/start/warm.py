@@ -7,7 +7,6 @@ from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.iterate.slacks import kept_rows, rows_hold
 from jaxipm.ipm.start.setup import BOUND_PUSH, push_inside
-from jaxipm.model.box import net
 from jaxipm.model.job import WarmStart
 from jaxipm.model.scaled import Model, Slopes
 
@@ -38,13 +37,13 @@ def _merits(model: Model, x: Array) -> tuple[Array, Array]:
 
 def assess(model: Model, warm: WarmStart, x: Array, slopes: Slopes) -> tuple[Array, Array, Array]:
     """The earlier y and z in scaled units, and their KKT error in this problem."""
-    scales, n, first = model.scales, model.n, model.eq_count
+    scales, first = model.scales, model.eq_count
     y = warm.duals.rows * scales.objective / scales.rows
     on_x = jnp.stack([warm.duals.lower, warm.duals.upper]) * scales.objective * scales.x_unit
-    z = jnp.concatenate([on_x, jnp.stack([y[first:], -y[first:]])], 1)
+    z = jnp.concatenate([model.x_box.bounded.take(on_x), jnp.stack([y[first:], -y[first:]])], 1)
     z = jnp.where(model.box.paired, jnp.maximum(z, 0), 0)
     rows = model.rows(x)
-    dual = slopes.gradient - slopes.jacobian.transposed_times(y) - net(z[:, :n])
+    dual = slopes.gradient - slopes.jacobian.transposed_times(y) - model.x_box.net(z[:, model.x_pairs])
     gap = jnp.abs(model.box.gaps(jnp.concatenate([x, rows[first:]])))
     parts = [
         lanes.norm_inf(dual) / jnp.maximum(lanes.norm_inf(slopes.gradient), 1),
@@ -67,12 +66,12 @@ def pushes(z: Array, mu: Array) -> Array:
 
 
 def warm_x(model: Model, x: Array, z: Array, mu: Array) -> Array:
-    return push_inside(model, x, _relative(model.x_box.limits, pushes(z[:, : model.n], mu)))
+    return push_inside(model, x, _relative(model.x_box.limits, pushes(z[:, model.x_pairs], mu)))
 
 
 def warm_point(model: Model, x: Array, objective: Array, rows: Array, y: Array, z: Array, mu: Array) -> Point:
     box = model.slack_box
-    s = box.push_inside(rows[model.eq_count :], _relative(box.limits, pushes(z[:, model.n :], mu)))
+    s = box.push_inside(rows[model.eq_count :], _relative(box.limits, pushes(z[:, model.slack_pairs], mu)))
     v = jnp.concatenate([x, s])
     gap = model.box.gaps(v)
     return Point(v, gap, jnp.where(model.box.paired, jnp.maximum(z, mu / gap), 0), y, objective, rows)

@@ -21,7 +21,7 @@ from jaxipm.ipm.steps.search import Acceptance, Search, line_search
 from jaxipm.ipm.steps.trial import Baseline, Trial, accept
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.kkt.system import Direction
-from jaxipm.model.box import longest_step, signed
+from jaxipm.model.box import longest_step
 from jaxipm.status import StepKind
 
 ARMIJO = 1e-8
@@ -78,7 +78,7 @@ def _conditional_opening(
     iterate = newton.iterate
     point = iterate.point
     corrected, _ = newton.system.solve_accurately(*newton.rhs(mu, corrector), wanted)
-    dgap, dz = signed(corrected.dv), newton.dz(corrected.dv, mu + corrector)
+    dgap, dz = iterate.model.box.signed(corrected.dv), newton.dz(corrected.dv, mu + corrector)
     gap = point.gap + iterate.model.box.longest_step(point.gap, corrected.dv, tau) * dgap
     z = point.z + longest_step(point.z, dz, tau) * dz
     return corrected, wanted & (iterate.model.box.mean(gap * z) <= iterate.mean_product)

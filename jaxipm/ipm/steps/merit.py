@@ -38,7 +38,7 @@ class Merit(NamedTuple):
 def slack_metric(iterate: Iterate) -> Array:
     """The diagonal of the trust region's norm, ‖(dx, S⁻¹·ds)‖, in which a bound on x counts as a slack too."""
     model = iterate.model
-    scaled = jnp.sum(jnp.where(model.box.paired, iterate.point.gap**-2, 0), 0)
+    scaled = model.box.both(jnp.where(model.box.paired, iterate.point.gap**-2, 0))
     return jnp.concatenate([scaled[: model.n] + 1, jnp.maximum(scaled[model.n :], model.precision.tiny)])
 
 

@@ -18,6 +18,9 @@ SHRINKAGE = 1e-2
 """A hundredth of δ lets the multipliers grow tenfold."""
 RUNAWAY = 30.0
 """A change of the multipliers this many times what the barrier can explain means that the rows conflict."""
+COARSE_ROWS = 64
+"""More equalities than this may be a discretisation, whose true gaps shrink with its step. δ falls as 1/rows², so that
+the rows still give way by less than those; but not to where their rounding over δ would swamp the multipliers."""
 
 
 def largest_weight(precision: Precision) -> float:
@@ -30,7 +33,8 @@ def largest_weight(precision: Precision) -> float:
 
 def first_weight(model: Model) -> Array:
     """Without a barrier there is nothing to guard against."""
-    return largest_weight(model.precision) * jnp.minimum(model.box.pair_count, 1)
+    weight = largest_weight(model.precision) * min(COARSE_ROWS / max(model.eq_count, 1), 1) ** 2
+    return max(weight, model.precision.eps**0.77) * jnp.minimum(model.box.pair_count, 1)
 
 
 def hides_conflict(iterate: Iterate, weight: Array, dy: Array) -> Array:

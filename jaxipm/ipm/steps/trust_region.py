@@ -19,7 +19,6 @@ from jaxipm.ipm.steps.trial import Baseline, Trial, accept, evaluate, lost_in_ro
 from jaxipm.kkt.projected_cg import Rows, Tangent, projected_cg
 from jaxipm.kkt.system import System, factor_system
 from jaxipm.linalg.low_rank import LowRankCurvature
-from jaxipm.model.box import signed
 from jaxipm.status import StepKind
 
 # Byrd, Hribar and Nocedal's ζ, ρ and η.
@@ -113,10 +112,10 @@ def _multipliers(
     step = composite.step
     predicted = gradient + barrier_hessian_times(iterate, step) - iterate.barrier_curvature * step
     misfit, dy = projector.solve(predicted - rows_gradient(model, iterate.local, point.y), jnp.zeros_like(point.y))
-    z = (mu + signed(misfit) / point.gap) / point.gap
+    z = (mu + model.box.signed(misfit) / point.gap) / point.gap
     z = jnp.where(z > 0, z, jnp.minimum(mu / point.gap, point.z))
     fitted = point.y - dy, jnp.where(model.box.paired, jnp.maximum(z, 0.02 * point.z) - point.z, 0)
-    newton = (point.y + composite.length * tangent.dy, multiplier_step(point, model.box.paired, tangent.step, mu))
+    newton = (point.y + composite.length * tangent.dy, multiplier_step(point, model.box, tangent.step, mu))
     return lanes.select(tangent.inside, newton, fitted)
 
 
@@ -169,7 +168,7 @@ def _composite(
         rows, start, gradient, metric, radius, tolerance, most, wanted,
     )  # fmt: skip
     tangent = tangent._replace(step=tangent.step[:count])
-    spare = tau * point.gap + signed(normal)
+    spare = tau * point.gap + model.box.signed(normal)
     return Composite(normal, tangent, model.box.longest_step(spare, tangent.step - normal, 1.0))
 
 

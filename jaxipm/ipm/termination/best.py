@@ -67,7 +67,11 @@ def _answer(iterate: Iterate) -> Answer:
     # A fixed variable has no pairs: whatever is left of its gradient is its bound multiplier.
     left = iterate.local.lagrangian_gradient[:n]
     left = jnp.where(jnp.isfinite(left), left, 0)
-    z = jnp.where(model.x_box.free, point.z[:, :n], jnp.maximum(jnp.stack([left, -left]), 0))
+    z = jnp.where(
+        model.x_box.free,
+        model.x_box.bounded.spread(point.z[:, model.x_pairs]),
+        jnp.maximum(jnp.stack([left, -left]), 0),
+    )
     z = z / (scales.objective * scales.x_unit)
     duals = Duals(point.y * scales.rows / scales.objective, z[0], z[1])
     return Answer(point.v[:n] * scales.x_unit, point.objective / scales.objective, point.rows / scales.rows, duals)

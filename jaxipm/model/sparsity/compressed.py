@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.linalg.sparse import gather
+from jaxipm.arrays.subset import gather
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity.colouring import Colouring

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.linalg.sparse import Groups, gather, with_zero
+from jaxipm.arrays.subset import gather
+from jaxipm.linalg.sparse import Groups
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity import on_host
 from jaxipm.model.sparsity.facts import Fact, Unions
@@ -61,7 +62,7 @@ def _as_gathers(scatter: Any, indices: np.ndarray) -> tuple[list[Any], dict[Any,
 def _add_at(places: np.ndarray, target: Array, updates: Array) -> Array:
     landed = np.flatnonzero(places >= 0)
     groups = Groups.of(places[landed], target.size)
-    values = lanes.kept_apart(with_zero(updates.reshape(-1, 1)))
+    values, table = lanes.kept_apart(updates).reshape(-1, 1), np.append(landed, -1)[groups.items]
     # XLA would fuse whatever makes the values into a lone gather, and then compute them one at a time.
-    terms = jnp.stack([gather(values, row) for row in np.append(landed, len(places))[groups.items]])
+    terms = jnp.stack([jnp.where(row[:, None] < 0, 0, gather(values, np.maximum(row, 0))) for row in table])
     return target + groups.reduce(terms).reshape(target.shape)
