@@ -18,9 +18,9 @@ from jax import Array
 
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
+from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Recording, is_float
-from jaxipm.model.sparsity.facts import FEWEST_VARIABLES, Fact, Unions
-from jaxipm.model.sparsity.flow import Walk, known
+from jaxipm.model.sparsity.facts import FEWEST_VARIABLES
 from jaxipm.model.trees import Layout, as_arrays
 from jaxipm.problem import Problem, limit_pair, split_arrays
 
@@ -77,8 +77,10 @@ def _trace(problem: Problem, x0: Any, args: tuple[Any, ...]) -> tuple[FlatProble
     objective, eq, ineq = (Layout.of(outputs[name]) for name in FUNCTIONS)
     recordings["limits"] = _record_limits(problem, x, ineq, dtype, args)
     limits_read_args = callable(problem.bounds) or callable(problem.ineq_bounds)
-    finite = _finite_limits(recordings["limits"]) if x.size >= FEWEST_VARIABLES and not limits_read_args else None
-    flat = _share(FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args, finite), recordings)
+    known = KnownLimits.nothing(x.size, ineq.size)
+    if x.size >= FEWEST_VARIABLES and not limits_read_args:
+        known = known.read(recordings["limits"])
+    flat = _share(FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args, known), recordings)
     return flat, {name: recording.captured(flat.programs[name]) for name, recording in recordings.items()}
 
 
@@ -86,39 +88,28 @@ def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProble
     """An earlier problem that these recordings fit, or else a new one.
 
     A float written in a function is compiled in, where XLA can simplify with it. Once it has been seen to
-    change it becomes an input, so that a loop over its values compiles twice and no more. Likewise for which limits
-    are infinite.
+    change it becomes an input, so that a loop over its values compiles twice and no more. Likewise for what is
+    known of the limits.
     """
     shapes = outline.x, outline.eq, outline.ineq, outline.objective_dtype, outline.dtype, outline.limits_read_args
     mark = shapes, tuple(recording.fingerprint() for recording in recordings.values())
     mark = hash(mark), mark  # type: ignore[assignment]
+    known = outline.known_limits
     with _lock:
         relatives = [flat for flat, other in _fingerprints.items() if other == mark]
         for flat in relatives:
-            if _covers(flat, outline) and all(trace.fits(flat.programs[name]) for name, trace in recordings.items()):
+            fits = all(trace.fits(flat.programs[name]) for name, trace in recordings.items())
+            if fits and flat.known_limits.covers(known):
                 return flat
         earlier = relatives[-1].programs if relatives else {}
         programs = {
             name: trace.program(earlier.get(name), sparse=name in FUNCTIONS) for name, trace in recordings.items()
         }
-        steady = all(flat.finite_limits is not None and _covers(flat, outline) for flat in relatives)
-        flat = dataclasses.replace(outline, programs=programs, finite_limits=outline.finite_limits if steady else None)
+        if not all(flat.known_limits.covers(known) for flat in relatives):
+            known = KnownLimits.nothing(outline.x.size, outline.ineq.size)
+        flat = dataclasses.replace(outline, programs=programs, known_limits=known)
         _fingerprints[flat] = mark
     return flat
-
-
-def _covers(earlier: FlatProblem, new: FlatProblem) -> bool:
-    if earlier.finite_limits is None or new.finite_limits is None:
-        return earlier.finite_limits is None
-    return not (new.finite_limits & ~earlier.finite_limits).any()
-
-
-def _finite_limits(limits: Recording) -> np.ndarray | None:
-    variables = limits.jaxpr.invars
-    inputs = [known(number, variable.aval) for number, variable in zip(limits.numbers, variables)]
-    inputs += [Fact(variable.aval.shape) for variable in variables[len(inputs) :]]
-    sides = [side.value() for side in Walk(Unions(inputs=0, budget=0)).through(limits.jaxpr, inputs)]
-    return None if any(side is None for side in sides) else np.isfinite(np.array(sides))
 
 
 def _record_function(name: str, function: Any, x: Layout, args: tuple[Any, ...]) -> tuple[Recording, Any]:

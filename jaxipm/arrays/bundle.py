@@ -19,6 +19,8 @@ MOST_PARTS = 8
 """XLA fuses a concatenation of up to this many arrays."""
 MOST_ROWS = 16
 """A larger array is not worth copying."""
+MOST_SELECTED_ROWS = 64
+"""The same where the arrays are selected between lanes, which copies them in any case."""
 
 
 @jax.tree_util.register_dataclass
@@ -55,9 +57,9 @@ class Packed(Generic[T]):
     structure: Any = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: T, dtype: DTypeLike) -> "Packed[T]":
+    def of(cls, tree: T, dtype: DTypeLike, most_rows: int = MOST_ROWS) -> "Packed[T]":
         leaves, structure = jax.tree.flatten(tree)
-        large = {i: leaf for i, leaf in enumerate(leaves) if math.prod(leaf.shape[:-1]) > MOST_ROWS}
+        large = {i: leaf for i, leaf in enumerate(leaves) if math.prod(leaf.shape[:-1]) > most_rows}
         small = [(i, leaf) for i, leaf in enumerate(leaves) if i not in large]
         groups = [dict(small[start : start + MOST_PARTS]) for start in range(0, len(small), MOST_PARTS)]
         return cls([Bundle.of(group, dtype) for group in groups], large, structure)

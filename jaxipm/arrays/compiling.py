@@ -5,7 +5,7 @@ No result depends on the hints, and one that the compiler does not know is dropp
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -13,6 +13,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 from jaxipm.arrays import lanes
+
+T = TypeVar("T")
 
 CPU_HINTS: dict[str, Any] = {
     # JAX 0.10's older code generator halves the first call.
@@ -48,6 +50,16 @@ def one_kernel(function: Callable[..., Array], *operands: Any) -> Array:
     # XLA aborts on an operand that the kernel does not read, as when it has copied a constant in.
     operands = lax.optimization_barrier(operands)
     return set_xla_metadata(jax.jit(function)(*operands), xla_cpu_small_call="true", inlineable="false")
+
+
+def stored(function: Callable[[], T]) -> T:
+    """`function()`, with its results kept out of the kernels that use them. XLA would otherwise compute all that
+    leads to a gather inside it, one number at a time.
+    """
+    if not lanes.on_cpu():
+        return function()
+    leaves, structure = jax.tree.flatten(jax.jit(function)())
+    return structure.unflatten([set_xla_metadata(leaves[0], inlineable="false"), *leaves[1:]])
 
 
 def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

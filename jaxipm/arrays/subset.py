@@ -22,6 +22,12 @@ def gather(array: Array, places: Any, axis: int = 0) -> Array:
     return lax.gather(array, places, numbers, sizes, mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS)
 
 
+def gather_or_zero(array: Array, places: np.ndarray) -> Array:
+    """Zero where a place is negative. That is cheaper than a zero put at the end of the array."""
+    present = (places >= 0).reshape(*places.shape, *[1] * (array.ndim - 1))
+    return jnp.where(present, gather(array, np.maximum(places, 0)), 0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Subset:
     """Rows are along the axis before the lanes."""

@@ -55,7 +55,7 @@ def with_refill(
             packed, members, loaded = load(carry[0], pool, first, end)
             state = step(members, packed.open(), members != EMPTY)
             ended = (members != EMPTY) & (state.result.status != RUNNING)
-            table = store(carry[1], Bundle.of(state.result, dtype).rows, members, ended)
+            table = store(carry[1], state.result, members, ended)
             return _Lanes(Packed.of(state, dtype), jnp.where(ended, EMPTY, members), loaded), table
 
         def goes_on(carry: tuple[_Lanes, Array]) -> Array:
@@ -99,9 +99,10 @@ def _load_each(running: _Lanes, pool: Packed[State], first: Array, end: Array) -
     )[0]
 
 
-def _store_each(table: Array, results: Array, members: Array, ended: Array) -> Array:
+def _store_each(table: Array, results: Result, members: Array, ended: Array) -> Array:
     def store(lane: Array, table: Array) -> Array:
-        return lanes.put(table, lanes.cut(results, lane).T, lanes.cut(members, lane)[0], axis=0)
+        row = Bundle.of(jax.tree.map(lambda leaf: lanes.cut(leaf, lane), results), table.dtype).rows.T
+        return lanes.put(table, row, lanes.cut(members, lane)[0], axis=0)
 
     return lanes.for_each(ended, store, table)
 
@@ -115,5 +116,5 @@ def _load_all(running: _Lanes, pool: Packed[State], first: Array, end: Array) ->
     return _Lanes(lanes.select(fresh, arrivals, running.state), jnp.where(fresh, drawn, running.members), loaded)
 
 
-def _store_all(table: Array, results: Array, members: Array, ended: Array) -> Array:
-    return table.at[jnp.where(ended, members, len(table))].set(results.T, mode="drop")
+def _store_all(table: Array, results: Result, members: Array, ended: Array) -> Array:
+    return table.at[jnp.where(ended, members, len(table))].set(Bundle.of(results, table.dtype).rows.T, mode="drop")

@@ -32,7 +32,7 @@ from jaxipm.status import RUNNING, Status
 
 def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: Array) -> State:
     """One iteration in each running lane. A lane that has ended keeps its result."""
-    iterate, hessian = look_around(plan, Model(plan.flat, job, batched_parameters, state.scales, state.box), state)
+    iterate, hessian = look_around(plan, Model.of(plan.flat, job, batched_parameters, state.scales, state.box), state)
 
     verdict, monitor, result = judge(iterate, state.monitor, state.result, state.recovery.trap)
     iterate = iterate._replace(mode=iterate.mode._replace(holding=verdict.holding))

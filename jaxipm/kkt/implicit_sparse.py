@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.blocks import in_blocks
+from jaxipm.arrays.compiling import stored
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.kkt import krylov, sparse
 from jaxipm.kkt.implicit import Solve, Stationary, Weights
@@ -47,7 +48,7 @@ def _derivatives(flat: FlatProblem, point: Any, batched: Any, count: int) -> tup
             hessian_products(flat, of_hessian, x, parameters, 1.0, y)[1],
         )
 
-    gradient, on_rows, on_x = lanewise(products, (vmap_axes(batched[0]), -1, -1), point[0], x, y)
+    gradient, on_rows, on_x = stored(lambda: lanewise(products, (vmap_axes(batched[0]), -1, -1), point[0], x, y))
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     hessian = SparseCurvature(SparseMatrix.of(of_hessian.pattern, on_x, of_hessian.places))
     unusable = fixed & ~jnp.isfinite(hessian.diagonal())

@@ -133,7 +133,11 @@ def _factor(
 
     def attempt(room: ldl.Factor, shift: Array) -> tuple[ldl.Factor, Array]:
         factored = ldl.factor(room, diagonal + shift)
-        pivots = factored.inverse_pivots
+        if not elimination.bordered.any():
+            # The rows came first, and their pivots are negative as given.
+            pivots = factored.inverse_pivots(len(sizes.rows))
+            return factored, (lanes.largest(-pivots) == 0) & lanes.all_finite(pivots)
+        pivots = factored.inverse_pivots()
         # One sum tells both counts, since a pivot that is zero or not finite spoils it.
         signs = jnp.where((pivots != 0) & jnp.isfinite(pivots), jnp.sign(pivots), jnp.nan)
         return factored, lanes.total(signs) == len(diagonal) - len(sizes.rows)

@@ -139,10 +139,13 @@ def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> S
 
 
 def _after_constants(inputs: list[Array], length: int) -> Array:
-    shape = inputs[0].shape[1:]
-    constants = jnp.array(CONSTANTS, inputs[0].dtype).reshape(-1, *[1] * len(shape))
-    room = jnp.zeros((length - len(CONSTANTS) - sum(map(len, inputs)), *shape), constants.dtype)
-    return jnp.concatenate([jnp.broadcast_to(constants, (len(CONSTANTS), *shape)), *inputs, room])
+    """By updates in place, since XLA's concatenation asks of each number where it comes from."""
+    like, place = inputs[0], lax.optimization_barrier(0)
+    constants = lax.broadcast_in_dim(jnp.array(CONSTANTS, like.dtype), (len(CONSTANTS), *like.shape[1:]), (0,))
+    values = jnp.zeros((length, *like.shape[1:]), like.dtype)
+    for part in (constants, *inputs):
+        values, place = lax.dynamic_update_slice_in_dim(values, part, place, 0), place + len(part)
+    return values
 
 
 @jax.tree_util.register_dataclass
@@ -151,10 +154,9 @@ class Factor:
     values: Array
     schedule: Schedule = dataclasses.field(metadata={"static": True})
 
-    @property
-    def inverse_pivots(self) -> Array:
+    def inverse_pivots(self, first: int = 0) -> Array:
         """In the order of elimination."""
-        return gather(self.values, self.schedule.pivots)
+        return gather(self.values, self.schedule.pivots[first:])
 
     def solve(self, rhs: Array) -> Array:
         """The right-hand side may have one leading axis."""

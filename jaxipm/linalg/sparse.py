@@ -16,7 +16,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.subset import gather
+from jaxipm.arrays.subset import gather, gather_or_zero
 from jaxipm.linalg.dense import DenseCurvature
 
 WIDTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
@@ -147,11 +147,11 @@ class SparseMatrix:
 
     @classmethod
     def of(cls, pattern: Pattern, values: Array, places: np.ndarray | None = None) -> "SparseMatrix":
-        """The entries are `values[places]`. With `places` given, the last of the values must be zero."""
-        if places is None:
-            values, places = with_zero(values), np.arange(pattern.size)
-        places, values = np.append(places, len(values) - 1), lanes.kept_apart(values)
-        by_row, by_column = (gather(values, places[groups.items]) for groups in (pattern.by_row, pattern.by_column))
+        """The entries are `values[places]`, and zero where a place is negative."""
+        places = np.append(np.arange(pattern.size) if places is None else places, -1)
+        by_row, by_column = (
+            gather_or_zero(values, places[groups.items]) for groups in (pattern.by_row, pattern.by_column)
+        )
         return cls(by_row, by_column, pattern)
 
     @property

@@ -1,7 +1,6 @@
 """The user's functions, restated on flat vectors."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxipm.arrays.precision import Precision
-from jaxipm.arrays.subset import Subset
 from jaxipm.model.forward_only import reversible
+from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Program
 from jaxipm.model.trees import Layout
 
 FUNCTIONS = ("objective", "eq", "ineq")
-MOSTLY_BOUNDED = 0.75
-"""Above this share of the variables, leaving the others out saves less than picking them costs."""
 
 Parameters = dict[str, list[Any]]
 """Every array that the functions read besides x: the leaves of `args`, and what each function has captured."""
@@ -36,23 +33,13 @@ class FlatProblem:
     programs: dict[str, Program]
     """The `FUNCTIONS` of (x, *args), and "limits" of (*args)."""
     limits_read_args: bool
-    finite_limits: np.ndarray | None = None
-    """Which of the lower and the upper limits may be finite, if that is known."""
+    known_limits: KnownLimits
     sparsity: Any = None
     """A `Sparsity`, if the derivatives are taken by colouring."""
 
     @property
     def is_sparse(self) -> bool:
         return self.sparsity is not None and self.sparsity.stored_sparse
-
-    @functools.cached_property
-    def bounded(self) -> Subset:
-        """The entries of (x, ineq) that are given complementarity pairs: every row, and at least one variable."""
-        mask, n = np.ones(self.x.size + self.ineq.size, bool), self.x.size
-        if self.finite_limits is not None and self.finite_limits.any(0)[:n].mean() <= MOSTLY_BOUNDED:
-            mask[:n] = self.finite_limits.any(0)[:n]
-            mask[0] |= not mask[:n].any()
-        return Subset.of(mask)
 
     def parameter_shapes(self) -> Parameters:
         """Of what the `FUNCTIONS` read."""

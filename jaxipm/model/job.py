@@ -59,7 +59,7 @@ class Best(NamedTuple):
 
 class Result(NamedTuple):
     best: Any
-    """A `Best`. In lanes, a bundle of one."""
+    """A `Best`. In lanes, it is packed."""
     status: Array
     iterations: Array
     fault: Array

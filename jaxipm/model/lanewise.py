@@ -4,15 +4,18 @@ JAX's own rules move it to the front at each reshape, broadcast or concatenation
 run over its shortest axes, such as the three states of a stage, and every input and result is transposed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxipm.arrays import lanes
+from jaxipm.model.sparsity.flow import constant_values
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq erf exp expm1 ge gt integer_pow "
@@ -28,6 +31,25 @@ DEAR = frozenset(("sin", "cos"))
 class _Value(NamedTuple):
     array: Any
     has_lanes: bool
+
+
+class _Padded(NamedTuple):
+    """A sum of arrays padded with zeros, not yet formed. That is what the derivative of many slices is, and XLA would
+    ask at every entry which of them it lies in.
+    """
+
+    shape: tuple[int, ...]
+    pieces: list[tuple[np.ndarray, Array]]
+    """Each with the place of its first entry."""
+
+    def formed(self) -> _Value:
+        whole = [piece for _, piece in self.pieces if piece.shape == self.shape]
+        total = functools.reduce(jnp.add, whole) if whole else jnp.zeros(self.shape, self.pieces[0][1].dtype)
+        for corner, piece in self.pieces:
+            if piece.shape != self.shape:
+                window = lax.slice(total, corner.tolist(), (corner + piece.shape).tolist())
+                total = lax.dynamic_update_slice(total, window + piece, corner.tolist())
+        return _Value(total, True)
 
 
 def lanewise(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
@@ -53,12 +75,25 @@ def _in_all(value: _Value, count: int) -> Array:
 
 def _run(program: Any, inputs: list[_Value], count: int) -> list[_Value]:
     jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*(_Value(c, False) for c in program.consts), *inputs]))
+    values: dict[Any, _Value | _Padded] = dict(zip(jaxpr.invars, inputs))
+    values.update((variable, _Value(constant, False)) for variable, constant in zip(jaxpr.constvars, program.consts))
 
-    def read(atom: Any) -> _Value:
+    def peek(atom: Any) -> _Value | _Padded:
         return _Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
 
+    def read(atom: Any) -> _Value:
+        if isinstance(value := peek(atom), _Padded):
+            value = values[atom] = value.formed()
+        return value
+
+    pads = [equation for equation in jaxpr.eqns if equation.primitive.name == "pad" and count > 1]
+    fillers = constant_values(program, [pad.invars[1] for pad in pads]) if pads else []
+    with_zeros = {pad.outvars[0] for pad, filler in zip(pads, fillers) if filler == 0}
     for equation in jaxpr.eqns:
+        deferrable = equation.primitive.name == "add_any" or with_zeros.intersection(equation.outvars)
+        if deferrable and (padded := _deferred(equation, list(map(peek, equation.invars)), count)):
+            values[equation.outvars[0]] = padded
+            continue
         operands = list(map(read, equation.invars))
         if equation.primitive.name in ("jit", "pjit"):
             results = _run(equation.params["jaxpr"], operands, count)
@@ -68,6 +103,21 @@ def _run(program: Any, inputs: list[_Value], count: int) -> list[_Value]:
             results = [_Value(array, True) for array in jax.tree.leaves(_in_lanes(equation, operands, count))]
         values.update(zip(equation.outvars, results))
     return list(map(read, jaxpr.outvars))
+
+
+def _deferred(equation: Any, operands: list[_Value | _Padded], count: int) -> _Padded | None:
+    def pieces(value: _Value | _Padded) -> list[tuple[np.ndarray, Array]]:
+        return value.pieces if isinstance(value, _Padded) else [(np.zeros(len(shape), int), _in_all(value, count))]
+
+    shape = (*equation.outvars[0].aval.shape, count)
+    if equation.primitive.name == "add_any":
+        deferred = any(isinstance(operand, _Padded) for operand in operands)
+        return _Padded(shape, pieces(operands[0]) + pieces(operands[1])) if deferred else None
+    padding = np.array([*equation.params["padding_config"], (0, 0, 0)])
+    plain = padding.min() >= 0 and not padding[:, 2].any()
+    if not plain or (isinstance(operands[0], _Value) and not operands[0].has_lanes):
+        return None
+    return _Padded(shape, [(corner + padding[:, 0], piece) for corner, piece in pieces(operands[0])])
 
 
 def _bind(equation: Any, *arrays: Any) -> list[Array]:

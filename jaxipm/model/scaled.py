@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.arrays.compiling import stored
 from jaxipm.arrays.precision import Precision
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
 from jaxipm.linalg.operators import Curvature, Operator
@@ -49,6 +50,14 @@ class Model:
     batched_parameters: Any
     scales: Scales
     box: Box
+
+    @classmethod
+    def of(cls, flat: FlatProblem, job: Job, batched_parameters: Any, scales: Scales, box: Box) -> "Model":
+        if flat.known_limits.roomy:
+            # As constants, these take no work at all.
+            scales = scales._replace(x_unit=jnp.ones_like(scales.x_unit))
+            box = dataclasses.replace(box, free=jnp.ones_like(box.free))
+        return cls(flat, job, batched_parameters, scales, box)
 
     @property
     def n(self) -> int:
@@ -100,7 +109,10 @@ class Model:
 
     def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
         if self.flat.is_sparse:
-            return self._sparse_slopes(x, weight, y)
+            gradient, products = stored(lambda: self._first_products(x))
+            weight, y = self._user_weights(weight, y)
+            of_lagrangian = weight * gradient - self._jacobian(products).transposed_times(y)
+            return self._scaled_slopes(gradient, products, of_lagrangian)
 
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, *frame: Any) -> Any:
             gradient, jacobian = first_order(self.flat, x, parameters)
@@ -114,13 +126,13 @@ class Model:
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
         """The slopes and the Hessian of weight·f − yᵀc."""
         if self.flat.is_sparse:
-            colouring, unit = self.flat.sparsity.hessian, self.scales.x_unit
-            of_lagrangian, products = self._each(
-                functools.partial(hessian_products, self.flat, colouring), x, *self._user_weights(weight, y)
+            colouring, units = self.flat.sparsity.hessian, self._free_units
+            second = functools.partial(hessian_products, self.flat, colouring)
+            first, (of_lagrangian, products) = stored(
+                lambda: (self._first_products(x), self._each(second, x, *self._user_weights(weight, y)))
             )
             curvature = SparseCurvature(SparseMatrix.of(colouring.pattern, products, colouring.places))
-            slopes = self._sparse_slopes(x, weight, y)._replace(lagrangian_gradient=unit * of_lagrangian)
-            return slopes, curvature.scaled(jnp.where(self.x_box.free, unit, 0))
+            return self._scaled_slopes(*first, of_lagrangian), curvature if units is None else curvature.scaled(units)
 
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
@@ -132,14 +144,25 @@ class Model:
         )
         return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian), DenseCurvature(DenseMatrix.of(hessian))
 
-    def _sparse_slopes(self, x: Array, weight: Array, y: Array) -> Slopes:
-        colouring, scales, free = self.flat.sparsity.jacobian, self.scales, self.x_box.free
-        gradient = self._each(jax.grad(self.flat.objective), x) * scales.x_unit * scales.objective
-        products = self._each(functools.partial(jacobian_products, self.flat, colouring), x)
-        jacobian = SparseMatrix.of(colouring.pattern, products, colouring.places)
-        of_lagrangian = weight * gradient - scales.x_unit * jacobian.transposed_times(scales.rows * y)
+    @property
+    def _free_units(self) -> Array | None:
+        """The factors of a derivative's columns, unless they are all 1."""
+        return None if self.flat.known_limits.roomy else jnp.where(self.x_box.free, self.scales.x_unit, 0)
+
+    def _first_products(self, x: Array) -> tuple[Array, Array]:
+        products = functools.partial(jacobian_products, self.flat, self.flat.sparsity.jacobian)
+        return self._each(jax.grad(self.flat.objective), x), self._each(products, x)
+
+    def _jacobian(self, products: Array) -> SparseMatrix:
+        colouring = self.flat.sparsity.jacobian
+        return SparseMatrix.of(colouring.pattern, products, colouring.places)
+
+    def _scaled_slopes(self, gradient: Array, products: Array, of_lagrangian: Array) -> Slopes:
+        scales = self.scales
         return Slopes(
-            jnp.where(free, gradient, 0), jacobian.scaled(scales.rows, jnp.where(free, scales.x_unit, 0)), of_lagrangian
+            jnp.where(self.x_box.free, gradient * scales.x_unit * scales.objective, 0),
+            self._jacobian(products).scaled(scales.rows, self._free_units),
+            of_lagrangian * scales.x_unit,
         )
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:

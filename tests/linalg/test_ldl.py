@@ -65,7 +65,7 @@ def test_solution_and_inertia(name, which, dense_from, definite, on_cpu, monkeyp
     @jax.jit
     def solve(entries, rhs):
         factor = ldl.factor(ldl.factor(ldl.assemble(schedule, [entries]), -entries), entries)
-        return factor.solve(rhs), factor.inverse_pivots
+        return factor.solve(rhs), factor.inverse_pivots()
 
     rhs = rng.normal(size=(2, n, LANES))
     solution, pivots = solve(matrix[:, order[pattern.rows], order[pattern.columns]].T, rhs)

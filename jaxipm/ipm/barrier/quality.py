@@ -4,15 +4,12 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.subset import gather
 from jaxipm.ipm.barrier.rule import Guidance, Proposal
 from jaxipm.ipm.iterate.newton import Newton
 from jaxipm.kkt.system import Direction
-from jaxipm.model.flat import FlatProblem
 
 COARSE_SIGMAS = (1e-6, 1e-3, 1e-2, 0.06, 0.25, 1.0, 5.0, 40.0)
 FINE_FACTORS = (0.3, 0.6, 1.0, 1.8)
@@ -37,15 +34,6 @@ def _over_pairs(
     return functools.reduce(combine, (reduce(values, kept_axes=2) for values in terms))
 
 
-def _possible_pairs(flat: FlatProblem, pairs: Array) -> Array:
-    """Without those whose limits are known to be infinite; but with at least one."""
-    if flat.finite_limits is None or flat.finite_limits.all():
-        return pairs
-    return gather(
-        pairs.reshape(-1, pairs.shape[-1]), np.union1d(np.flatnonzero(flat.finite_limits[:, flat.bounded.mask]), 0)
-    )
-
-
 def quality_function(newton: Newton, tau: Array, affine: Direction, centring: Direction) -> Callable[[Array], Array]:
     """q for a (candidates, lanes) array of μ: the KKT error that the linear model predicts after the step."""
     iterate = newton.iterate
@@ -56,7 +44,7 @@ def quality_function(newton: Newton, tau: Array, affine: Direction, centring: Di
 
     # Relative changes of gap and z are affine in μ, so that a candidate costs no division.
     paired, gap, z, *changes = (
-        _possible_pairs(iterate.model.flat, array)
+        iterate.model.flat.known_limits.pairs.take(array.reshape(-1, len(tau)))
         for array in (box.paired, point.gap, point.z, box.signed(affine.dv), box.signed(centring.dv))
     )
     product = gap * z

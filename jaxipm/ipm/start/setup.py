@@ -31,9 +31,9 @@ def unscaled_model(flat: FlatProblem, job: Job, batched_parameters: Any) -> tupl
     x_unit = scaling.variable_units(lower[:n], upper[:n], ~is_fixed(lower[:n], upper[:n]))
     unit = jnp.concatenate([x_unit, jnp.ones_like(lower[n:])])
     scales = scaling.Scales(x_unit, ones, jnp.ones((flat.row_count, *ones.shape), ones.dtype))
-    return Model(flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit, flat.bounded)), jnp.all(
-        valid, 0
-    )
+    return Model.of(
+        flat, job, batched_parameters, scales, Box.of(lower / unit, upper / unit, flat.known_limits.bounded)
+    ), jnp.all(valid, 0)
 
 
 def scaled_model(model: Model, x: Array, rows: Array) -> tuple[Model, Slopes]:

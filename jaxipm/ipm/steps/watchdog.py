@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.bundle import Bundle
+from jaxipm.arrays.bundle import MOST_SELECTED_ROWS, Packed
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.steps.method import Move
@@ -23,10 +23,14 @@ TRIALS = 4
 """Ipopt waits for 10 and tries 3. Waking sooner frees a lane sooner, and the last trial here is the way back."""
 
 
+def _saved(point: Point, theta: Array, phi: Array) -> Packed[tuple[Point, Array, Array]]:
+    return Packed.of((point, theta, phi), phi.dtype, MOST_SELECTED_ROWS)
+
+
 class Watchdog(NamedTuple):
     shortened: Array
     trials_left: Array
-    saved: Bundle[tuple[Point, Array, Array]]
+    saved: Packed[tuple[Point, Array, Array]]
     """The point where the watch began, with its θ and φ."""
     was_keeping: Array | None
     """Whether feasible mode had begun by the last search."""
@@ -37,7 +41,7 @@ class Watchdog(NamedTuple):
         return cls(
             zero,
             zero,
-            jax.tree.map(jnp.zeros_like, Bundle.of((point, point.objective, point.objective), point.v.dtype)),
+            jax.tree.map(jnp.zeros_like, _saved(point, point.objective, point.objective)),
             lanes.flags(zero, False) if feasible_mode else None,
         )
 
@@ -52,7 +56,7 @@ class Watchdog(NamedTuple):
             # Nor may it lead back to a point from before feasible mode began, which breaks the kept rows.
             allowed &= keeping == self.was_keeping
         wakes = lanes.once(allowed & (self.shortened >= TRIGGER))
-        saved = lanes.select(wakes, Bundle.of((iterate.point, base.theta, base.phi), base.phi.dtype), self.saved)
+        saved = lanes.select(wakes, _saved(iterate.point, base.theta, base.phi), self.saved)
         trials_left = jnp.where(wakes, TRIALS, self.trials_left * allowed)
         return Watchdog(self.shortened * (allowed & ~wakes), trials_left, saved, keeping)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.bundle import Bundle
+from jaxipm.arrays.bundle import MOST_SELECTED_ROWS, Packed
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.model.job import Answer, Best, Duals, Result
@@ -31,13 +31,13 @@ class Rank(NamedTuple):
         return jnp.where(other.error <= acceptable_tol, (self.error < other.error) | far_cheaper, plain)
 
 
-def nothing_yet(point: Point, n: int) -> Bundle[Best]:
+def nothing_yet(point: Point, n: int) -> Packed[Best]:
     x, scalar = point.v[:n], point.objective
     shaped = Best(Answer(x, scalar, point.rows, Duals(point.y, x, x)), jnp.stack([scalar] * 3), point.v)
-    return jax.tree.map(jnp.zeros_like, Bundle.of(shaped, x.dtype))
+    return jax.tree.map(jnp.zeros_like, Packed.of(shaped, x.dtype, MOST_SELECTED_ROWS))
 
 
-def update(iterate: Iterate, held: Rank, result: Result, eligible: Array, final: Array) -> tuple[Rank, Bundle[Best]]:
+def update(iterate: Iterate, held: Rank, result: Result, eligible: Array, final: Array) -> tuple[Rank, Packed[Best]]:
     """Keep the current point if it is the first, the `final` one, or better than the one held."""
     optimality = iterate.optimality
     # In restoration y does not belong to the problem, so its KKT error means nothing.
@@ -49,9 +49,8 @@ def update(iterate: Iterate, held: Rank, result: Result, eligible: Array, final:
         # In feasible mode, any point that satisfies the chosen rows beats one that does not.
         rank = rank._replace(violation=jnp.where(iterate.mode.keeping, rank.violation, 1e10 * (1 + rank.violation)))
     keep = lanes.once((eligible & (final | rank.beats(held, iterate.acceptable_tol))) | (result.iterations == 0))
-    here = Bundle.of(
-        Best(_answer(iterate), optimality.residuals, _barrier_curvature(iterate)), iterate.model.flat.dtype
-    )
+    best = Best(_answer(iterate), optimality.residuals, _barrier_curvature(iterate))
+    here = Packed.of(best, iterate.model.flat.dtype, MOST_SELECTED_ROWS)
     return lanes.select(keep, (rank, here), (held, result.best))
 
 

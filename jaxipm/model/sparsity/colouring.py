@@ -13,7 +13,7 @@ REVERSE_COST = 2
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Colouring:
-    """The products are stacked flat: one for each colour, then any whole rows, and last a zero."""
+    """The products are stacked flat: one for each colour, and then any whole rows."""
 
     pattern: Pattern
     colours: np.ndarray
@@ -21,7 +21,7 @@ class Colouring:
     whole_rows: np.ndarray
     """Rows so long that each is cheaper by itself, in reverse mode."""
     places: np.ndarray
-    """Where each entry of the pattern lies among the products."""
+    """Where each entry of the pattern lies among the products; −1 if it is always zero."""
 
     @property
     def count(self) -> int:
@@ -54,7 +54,7 @@ def colour_hessian(structure: sparse.csr_array) -> Colouring:
     swap = rank[pattern.rows] > rank[pattern.columns]
     row, column = np.where(swap, pattern.columns, pattern.rows), np.where(swap, pattern.rows, pattern.columns)
     absent = (row == column) & ~structure.diagonal()[row]
-    places = np.where(absent, (colours.max(initial=-1) + 1) * n, colours[column] * n + row)
+    places = np.where(absent, -1, colours[column] * n + row)
     return Colouring(pattern, colours, np.zeros(0, int), places)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.subset import gather
+from jaxipm.arrays.subset import gather_or_zero
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity.colouring import Colouring
@@ -27,9 +27,9 @@ class Sparsity(NamedTuple):
 
 def expand(colouring: Colouring, products: Array) -> Array:
     """The dense matrix that the products stand for."""
-    table = np.full(colouring.pattern.shape, len(products) - 1)
+    table = np.full(colouring.pattern.shape, -1)
     table[colouring.pattern.rows, colouring.pattern.columns] = colouring.places
-    return gather(products, table)
+    return gather_or_zero(products, table)
 
 
 def _seeds(colouring: Colouring, like: Array) -> Array:
@@ -52,7 +52,7 @@ def jacobian_products(flat: FlatProblem, colouring: Colouring, x: Array, paramet
         if len(colouring.whole_rows):
             seeds = jax.nn.one_hot(colouring.whole_rows, flat.row_count, dtype=x.dtype)
             parts.append(_along_each(jax.vjp(rows, x)[1], seeds))
-        return jnp.concatenate([*map(jnp.ravel, parts), jnp.zeros(1, x.dtype)])
+        return jnp.concatenate([*map(jnp.ravel, parts), jnp.zeros(0, x.dtype)])
 
     return without_scatters(products, x, parameters)
 
@@ -64,6 +64,6 @@ def hessian_products(
 
     def products(x: Array, parameters: Parameters, weight: Array | float, y: Array) -> tuple[Array, Array]:
         gradient, times = jax.linearize(jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0]), x)
-        return gradient, jnp.append(_along_each(times, _seeds(colouring, x)), jnp.zeros(1, x.dtype))
+        return gradient, _along_each(times, _seeds(colouring, x)).ravel()
 
     return without_scatters(products, x, parameters, weight, y)

@@ -130,3 +130,12 @@ def _stack(items: tuple[Fact, ...]) -> Fact:
     if len(constants := [item.constant for item in items if item.constant]) == len(items):
         return Fact(shape, constant=Deferred(lambda *values: np.stack(values), constants))
     return Fact(shape, support=np.stack([item.nonzero() for item in items]) if _has_support(list(items)) else None)
+
+
+def constant_values(program: Any, atoms: list[Any]) -> list[np.ndarray | None]:
+    """The values that some atoms of a closed jaxpr have whatever its inputs are; None for those that vary."""
+    unknown = [Fact(variable.aval.shape) for variable in program.jaxpr.invars]
+    facts = Walk(Unions(inputs=0, budget=0)).through(
+        program.jaxpr.replace(outvars=atoms), unknown, list(program.consts)
+    )
+    return [fact.value() for fact in facts]

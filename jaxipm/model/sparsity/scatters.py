@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.subset import gather
+from jaxipm.arrays.subset import gather_or_zero
 from jaxipm.linalg.sparse import Groups
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity import on_host
-from jaxipm.model.sparsity.facts import Fact, Unions
-from jaxipm.model.sparsity.flow import Walk
+from jaxipm.model.sparsity.flow import constant_values
 
 
 def without_scatters(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -32,12 +31,10 @@ def without_scatters(function: Callable[..., Any], *arguments: Any) -> Any:
         if equation.primitive.name == "scatter-add" and is_float(equation.outvars[0].aval)
     ]
     if scatters:
-        only_indices = jaxpr.replace(outvars=[jaxpr.eqns[i].invars[1] for i in scatters])
-        unknown = [Fact(variable.aval.shape) for variable in jaxpr.invars]
-        indices = Walk(Unions(inputs=0, budget=0)).through(only_indices, unknown, constants)
+        indices = constant_values(traced, [jaxpr.eqns[i].invars[1] for i in scatters])
         pieces, variables = [[equation] for equation in jaxpr.eqns], list(jaxpr.constvars)
-        for i, fact in zip(scatters, indices):
-            if (known := fact.value()) is not None:
+        for i, known in zip(scatters, indices):
+            if known is not None:
                 pieces[i], more = _as_gathers(jaxpr.eqns[i], known)
                 variables, constants = variables + list(more), constants + list(more.values())
         jaxpr = jaxpr.replace(constvars=variables, eqns=[equation for piece in pieces for equation in piece])
@@ -64,5 +61,5 @@ def _add_at(places: np.ndarray, target: Array, updates: Array) -> Array:
     groups = Groups.of(places[landed], target.size)
     values, table = lanes.kept_apart(updates).reshape(-1, 1), np.append(landed, -1)[groups.items]
     # XLA would fuse whatever makes the values into a lone gather, and then compute them one at a time.
-    terms = jnp.stack([jnp.where(row[:, None] < 0, 0, gather(values, np.maximum(row, 0))) for row in table])
+    terms = jnp.stack([gather_or_zero(values, row) for row in table])
     return target + groups.reduce(terms).reshape(target.shape)
