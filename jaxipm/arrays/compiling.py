@@ -59,7 +59,7 @@ def stored(function: Callable[[], T]) -> T:
     if not lanes.on_cpu():
         return function()
     leaves, structure = jax.tree.flatten(jax.jit(function)())
-    return structure.unflatten([set_xla_metadata(leaves[0], inlineable="false"), *leaves[1:]])
+    return jax.tree.unflatten(structure, [set_xla_metadata(leaves[0], inlineable="false"), *leaves[1:]])
 
 
 def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

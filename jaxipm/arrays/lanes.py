@@ -19,6 +19,8 @@ LONGEST_UNROLLED = 16
 """XLA's CPU compiler unrolls a reduction this short, and then vectorises it across the lanes."""
 LONGEST_FOR_LIBRARY = 256
 """XLA hands a plain reduction of thousands of entries to a library; short ones compile faster plain."""
+SMALLEST_FOR_LIBRARY = 4096
+"""Counting the entries of all lanes."""
 
 
 def once(mask: Array) -> Array:
@@ -51,6 +53,9 @@ def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array
     # The library is ten times slower than a fused loop on one long lane.
     if length <= LONGEST_FOR_LIBRARY if alone else length > LONGEST_UNROLLED:
         combine = lax.add if combine is _add else lax.max if combine is _larger else combine
+        if values.size >= SMALLEST_FOR_LIBRARY and not alone and jnp.issubdtype(values.dtype, jnp.floating):
+            # The library would also take over the arithmetic before it, one short row at a time; but not a choice.
+            values = jnp.where(values > jnp.inf, 0, values)
     return lax.reduce(values, start, combine, axes)
 
 

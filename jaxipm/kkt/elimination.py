@@ -34,9 +34,7 @@ class Elimination:
                 sources[factor.find(node[self.hessian.rows], node[self.hessian.columns])] = count + self.hessian.slots
                 count += self.hessian.by_row.items.size
             sources[factor.ends[:-1]] = self.order
-            self._schedules[lanes] = ldl.schedule(
-                self.layout, sources, count, self.order, not self.bordered.any(), lanes
-            )
+            self._schedules[lanes] = ldl.schedule(self.layout, sources, count, self.order, self.order < n, lanes)
         return self._schedules[lanes]
 
 

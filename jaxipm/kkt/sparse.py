@@ -132,8 +132,8 @@ def _factor(
         diagonal += Precision.of(diagonal.dtype).root_eps * sizes.variables * elimination.bordered[:, None]
 
     def attempt(room: ldl.Factor, shift: Array) -> tuple[ldl.Factor, Array]:
-        factored = ldl.factor(room, diagonal + shift)
-        if not elimination.bordered.any():
+        factored = ldl.factor(room, shift)
+        if schedule.definite:
             # The rows came first, and their pivots are negative as given.
             pivots = factored.inverse_pivots(len(sizes.rows))
             return factored, (lanes.largest(-pivots) == 0) & lanes.all_finite(pivots)
@@ -142,7 +142,7 @@ def _factor(
         signs = jnp.where((pivots != 0) & jnp.isfinite(pivots), jnp.sign(pivots), jnp.nan)
         return factored, lanes.total(signs) == len(diagonal) - len(sizes.rows)
 
-    room = ldl.assemble(schedule, [diagonal, -sizes.floored(system.dual_diagonal), *stored])
+    room = ldl.condense(schedule, [diagonal, -sizes.floored(system.dual_diagonal), *stored])
     factored, ok, shift = inertia.until_right(attempt, room, correction, system.typical, correct)
     return SparseFactors(system, sizes, factored, shift, ok)
 

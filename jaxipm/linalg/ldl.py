@@ -2,7 +2,7 @@
 
 The entries are kept as U = L·D, with R = D⁻¹ on the diagonal, so that U_ij = A_ij − Σ_k U_ik·U_jk·R_k and only a pivot
 needs a division. Short columns go on a tape, and the dense top of the tree goes in fronts. Both substitutions are one
-more tape.
+more tape. The leaves have a tape of their own, which need not run again when the rest of the diagonal is shifted.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxipm.arrays import lanes as lane_tools
 from jaxipm.arrays.subset import gather
 from jaxipm.linalg import fronts, serial_tape, wide_tape
-from jaxipm.linalg.sparse import positions_within
+from jaxipm.linalg.groups import positions_within
 from jaxipm.linalg.symbolic import Symbolic
 from jaxipm.linalg.tape import CONSTANTS, MINUS_ONE, ONE, ZERO, Form, Step, Sums, Tape, take
 
@@ -27,6 +27,8 @@ PADDING = 1.4
 """What a tape typically does, over what it needs to."""
 ELIMINATION = Form(linked=3, idle=(ZERO, ZERO, ZERO), minus=(ZERO, MINUS_ONE, ONE), plain=(0,))
 """The setting is 1 for a pivot, which is inverted."""
+SHIFT = len(CONSTANTS)
+"""The slot of the shift. The matrix comes after it."""
 SUBSTITUTION = Form(linked=1, idle=(ZERO, ZERO), minus=(ZERO, MINUS_ONE), plain=(ONE, ONE))
 """A term is an unknown and a slot of the factor. The settings are the slots that multiply the start and the sum."""
 
@@ -41,6 +43,7 @@ class Layout(NamedTuple):
     """Which columns are made in fronts."""
 
     symbolic: Symbolic
+    leaves: np.ndarray
     on_tape: np.ndarray
     batches: list[list[fronts.Front]]
     cost: float
@@ -70,13 +73,16 @@ def lay_out(symbolic: Symbolic, leaves: np.ndarray, lanes: int) -> Layout:
         stored = sum(3 * len(batch) * fronts.Shape.of(batch).size ** 2 for batch in batches)
         numbers = stored + 8 * len(symbolic.rows) + products / 2
         layouts.append(
-            Layout(symbolic, on_tape, batches, cost + solving, numbers, 150 * (products + 2 * len(symbolic.rows)))
+            Layout(
+                symbolic, leaves, on_tape, batches, cost + solving, numbers, 150 * (products + 2 * len(symbolic.rows))
+            )
         )
     return min(layouts, key=lambda layout: layout.cost)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Schedule:
+    condensing: Tape
     factoring: Tape
     fronts: fronts.Schedule
     definite: bool
@@ -86,20 +92,26 @@ class Schedule:
 
 
 def schedule(
-    layout: Layout, sources: np.ndarray, input_count: int, order: np.ndarray, definite: bool, lanes: int
+    layout: Layout, sources: np.ndarray, input_count: int, order: np.ndarray, shifted: np.ndarray, lanes: int
 ) -> Schedule:
     """`sources` gives each entry's place among the inputs, or −1 for fill. `order` gives each node's place in a
-    right-hand side. `definite` promises that a negative pivot anywhere but in a leaf is a failure.
+    right-hand side. A node that is not `shifted` has a negative pivot; if all those are leaves, any other is a failure.
     """
-    symbolic, inputs, n = layout.symbolic, len(CONSTANTS) + input_count, layout.symbolic.size
-    starts = np.where(sources < 0, ZERO, len(CONSTANTS) + sources)
-    factoring = _plan(_elimination(symbolic, layout, starts, inputs), inputs, ELIMINATION, lanes, in_place=False)
-    slots = factoring.slots[inputs:].copy()
+    symbolic, leaves, n = layout.symbolic, layout.leaves, layout.symbolic.size
+    slots, inputs = np.where(sources < 0, ZERO, SHIFT + 1 + sources), SHIFT + 1 + input_count
+    in_fronts = np.zeros(n, bool)
+    in_fronts[[pivot for batch in layout.batches for front in batch for pivot in front.pivots]] = True
+    sums = _elimination(symbolic, layout.on_tape & leaves, leaves, np.zeros(n, bool), slots, inputs)
+    condensing = _plan(sums, inputs, ELIMINATION, lanes, in_place=False)
+    slots, inputs = condensing.slots[inputs:], condensing.length
+    sums = _elimination(symbolic, layout.on_tape & ~leaves, ~leaves & ~in_fronts, shifted, slots, inputs)
+    factoring = _plan(sums, inputs, ELIMINATION, lanes, in_place=False)
+    slots, definite = factoring.slots[inputs:].copy(), bool((leaves | shifted).all())
     dense = fronts.schedule(symbolic, layout.batches, slots)
     slots[dense.entries] = factoring.length + dense.places
     solving = _plan(_substitution(symbolic, slots, order), len(CONSTANTS) + n, SUBSTITUTION, lanes, in_place=True)
     unknowns = solving.slots[len(CONSTANTS) + 2 * n :][np.argsort(order)]
-    return Schedule(factoring, dense, definite, slots[symbolic.ends[:-1]], solving, unknowns)
+    return Schedule(condensing, factoring, dense, definite, slots[symbolic.ends[:-1]], solving, unknowns)
 
 
 def _plan(sums: Sums, inputs: int, form: Form, lanes: int, in_place: bool) -> Tape:
@@ -108,19 +120,28 @@ def _plan(sums: Sums, inputs: int, form: Form, lanes: int, in_place: bool) -> Ta
     return wide_tape.plan(sums, inputs, form, lanes)
 
 
-def _elimination(symbolic: Symbolic, layout: Layout, starts: np.ndarray, inputs: int) -> Sums:
-    """Each pair of entries in a column gives a term. The columns of fronts receive theirs at the end."""
-    columns, place, on_tape = symbolic.columns, positions_within(symbolic.counts + 1), layout.on_tape
-    pairs = place * on_tape[columns]
+def _elimination(
+    symbolic: Symbolic,
+    eliminated: np.ndarray,
+    inverted: np.ndarray,
+    shifted: np.ndarray,
+    starts: np.ndarray,
+    inputs: int,
+) -> Sums:
+    """Each pair of entries in an `eliminated` column gives a term. Other columns receive theirs at the end."""
+    columns, place = symbolic.columns, positions_within(symbolic.counts + 1)
+    pairs = place * eliminated[columns]
     lower = np.repeat(np.arange(len(columns)), pairs)
     pivot = symbolic.ends[columns[lower]]
     upper = pivot + 1 + positions_within(pairs)
-    owner = symbolic.find(symbolic.rows[lower], symbolic.rows[upper])
-    level = 1 + np.where(on_tape, symbolic.height, symbolic.height[on_tape].max(initial=0) + 1)[columns]
-    inverted = place == 0
-    inverted[symbolic.ends[[pivot for batch in layout.batches for front in batch for pivot in front.pivots]]] = False
-    terms = (inputs + np.column_stack([lower, upper, pivot])).astype(np.int32)
-    return Sums(level, symbolic.postorder[columns], starts, inverted[:, None].astype(int), owner, terms)
+    diagonal = symbolic.ends[:-1][shifted]
+    owner = np.append(symbolic.find(symbolic.rows[lower], symbolic.rows[upper]), diagonal)
+    terms = np.vstack(
+        [inputs + np.column_stack([lower, upper, pivot]), np.tile([SHIFT, MINUS_ONE, ONE], (len(diagonal), 1))]
+    )
+    level = 1 + np.where(eliminated, symbolic.height, symbolic.height[eliminated].max(initial=0) + 1)[columns]
+    settings = ((place == 0) & inverted[columns])[:, None].astype(int)
+    return Sums(level, symbolic.postorder[columns], starts, settings, owner, terms.astype(np.int32))
 
 
 def _substitution(symbolic: Symbolic, slots: np.ndarray, order: np.ndarray) -> Sums:
@@ -176,24 +197,23 @@ class Factor:
         return found.swapaxes(0, 1).reshape(rhs.shape)
 
 
-def assemble(schedule: Schedule, inputs: list[Array]) -> Factor:
-    """Room for a factor, not yet made. `inputs`, joined, are the numbers that the schedule's sources name."""
-    panels = sum(batch.panel.size for batch in schedule.fronts.batches)
-    return Factor(_after_constants(inputs, schedule.factoring.length + panels), schedule)
+def _eliminate(values: Array, step: Step) -> Array:
+    products = (take(values, lower) * take(values, upper) * take(values, pivot) for lower, upper, pivot in step.terms)
+    entry = take(values, step.start) - functools.reduce(jnp.add, products)
+    return jnp.where(step.settings[0][..., None] == 0, entry, 1 / entry)
 
 
-def factor(room: Factor, first_inputs: Array) -> Factor:
-    """Factor in the room of an earlier factor, with its first inputs replaced and the others kept."""
+def condense(schedule: Schedule, inputs: list[Array]) -> Factor:
+    """A factor of which only the leaves are made. `inputs`, joined, are the numbers that the sources name."""
+    length = schedule.factoring.length + sum(batch.panel.size for batch in schedule.fronts.batches)
+    values = _after_constants([jnp.zeros_like(inputs[0][:1]), *inputs], length)
+    return Factor(schedule.condensing.run(values, _eliminate), schedule)
 
-    def evaluate(values: Array, step: Step) -> Array:
-        products = (take(values, a) * take(values, b) * take(values, pivot) for a, b, pivot in step.terms)
-        entry = take(values, step.start) - functools.reduce(jnp.add, products)
-        return jnp.where(step.settings[0][..., None] == 0, entry, 1 / entry)
 
+def factor(room: Factor, shift: Array) -> Factor:
+    """Make the rest of a factor, or make it again with another shift."""
     schedule = room.schedule
-    values = schedule.factoring.run(
-        lax.dynamic_update_slice_in_dim(room.values, first_inputs, len(CONSTANTS), 0), evaluate
-    )
+    values = schedule.factoring.run(lax.dynamic_update_index_in_dim(room.values, shift, SHIFT, 0), _eliminate)
     if panels := fronts.factor(schedule.fronts, values, schedule.definite):
         values = lax.dynamic_update_slice_in_dim(values, jnp.concatenate(panels), schedule.factoring.length, 0)
     return Factor(values, schedule)

@@ -1,13 +1,14 @@
 """The tape for a CPU: one value a step, with the whole loop compiled as one kernel."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxipm.arrays.compiling import one_kernel
-from jaxipm.linalg.sparse import positions_within
+from jaxipm.linalg.groups import positions_within
 from jaxipm.linalg.tape import ZERO, Evaluate, Form, Step, Sums, take
 
 MOST_OPERANDS = 12
@@ -23,6 +24,27 @@ def operand_cost(lanes: int) -> float:
     return 0.7 / lanes + (0.08 if lanes >= VECTOR_LANES else 0.25)
 
 
+def run_steps(table: np.ndarray, evaluate: Callable[..., Array], values: Array, *others: Array) -> Array:
+    """For each row (place, *integers) of the table, set `values[place] = evaluate(values, integers, *others)`."""
+
+    def loop(table: Array, values: Array, *others: Array) -> Array:
+        # A value is stored by the next step. Fused with its store, the sum would lose its operands to copies.
+        def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            index, values, made, place = carry
+            values = lax.dynamic_update_index_in_dim(values, made, place, 0, allow_negative_indices=False)
+            place, *integers = jnp.unstack(take(table, index).astype(jnp.uint32))
+            return index + 1, values, evaluate(values, integers, *others)[None], place
+
+        first = jnp.uint32(0), values, values[:1], jnp.uint32(0)
+        return lax.while_loop(lambda carry: carry[0] <= len(table), step, first)[1]
+
+    return one_kernel(loop, _narrowest(table), values, *others) if len(table) else values
+
+
+def _narrowest(table: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(table, np.uint16 if table.max(initial=0) < 2**16 else np.uint32)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SerialTape:
     form: Form
@@ -32,18 +54,7 @@ class SerialTape:
     length: int
 
     def run(self, values: Array, evaluate: Evaluate) -> Array:
-        def loop(values: Array, table: Array) -> Array:
-            # A value is stored by the next step. Fused with its store, the sum would lose its operands to copies.
-            def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-                index, values, made, place = carry
-                values = lax.dynamic_update_index_in_dim(values, made, place, 0, allow_negative_indices=False)
-                place, *integers = jnp.unstack(take(table, index).astype(jnp.uint32))
-                return index + 1, values, evaluate(values, Step.of(integers, self.form))[None], place
-
-            first = jnp.uint32(0), values, values[:1], jnp.uint32(0)
-            return lax.while_loop(lambda carry: carry[0] <= len(table), step, first)[1]
-
-        return one_kernel(loop, values, self.table) if len(self.table) else values
+        return run_steps(self.table, lambda values, integers: evaluate(values, Step.of(integers, self.form)), values)
 
 
 def plan(sums: Sums, inputs: int, form: Form, lanes: int, in_place: bool = False) -> SerialTape:
@@ -80,4 +91,4 @@ def plan(sums: Sums, inputs: int, form: Form, lanes: int, in_place: bool = False
     given = np.column_stack([slots[sums.terms[:, : form.linked]], sums.terms[:, form.linked :]])
     terms[np.repeat(first_term, counts) + positions_within(counts)] = given[order]
     table = np.column_stack([heads, terms.reshape(len(heads), length * operands)])
-    return SerialTape(form, table.astype(np.min_scalar_type(table.max(initial=256))), slots, spare + 1 + len(fresh))
+    return SerialTape(form, _narrowest(table), slots, spare + 1 + len(fresh))

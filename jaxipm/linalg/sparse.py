@@ -1,8 +1,4 @@
-"""A sparse matrix for each lane, all with one pattern.
-
-XLA has no fast scatter, so every product gathers: the entries of each row, and again of each column, are stored
-padded to one width, and a product is a gather and a short sum that vectorises.
-"""
+"""A sparse matrix for each lane, all with one pattern. Its rows are stored padded to one width."""
 
 import dataclasses
 import functools
@@ -12,68 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import sparse
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.subset import gather, gather_or_zero
+from jaxipm.linalg import serial_tape
 from jaxipm.linalg.dense import DenseCurvature
+from jaxipm.linalg.groups import Groups, with_zero
+from jaxipm.linalg.tape import take
 
-WIDTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
-"""Sums up to 16 terms long are unrolled."""
-
-
-def with_zero(array: Array, axis: int = 0) -> Array:
-    return lax.pad(array, jnp.zeros((), array.dtype), [(0, int(i == axis), 0) for i in range(array.ndim)])
-
-
-def positions_within(lengths: np.ndarray) -> np.ndarray:
-    """0, 1, … afresh for each of several runs."""
-    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Groups:
-    """Items in groups, laid out in chunks of one width. Chunk i begins group i; the rest overflow."""
-
-    items: np.ndarray
-    """(width, chunks): the item in each place, or their number for padding."""
-    owners: np.ndarray
-    """The group of each chunk."""
-    count: int
-    overflow: "Groups | None"
-    """The further chunks, grouped by the long groups that they belong to."""
-    overflow_places: np.ndarray
-
-    @classmethod
-    def of(cls, groups: np.ndarray, count: int, narrowest: int = 1) -> "Groups":
-        lengths = np.bincount(groups, minlength=count)
-
-        def cost(width: int) -> int:
-            extra = np.maximum(-(-lengths // width) - 1, 0).sum()
-            # Overflow needs two more kernels, each worth about 200 terms, and a pass over the result.
-            return width * (count + extra) + (extra > 0) * (400 + 3 * extra + count)
-
-        width = min((width for width in WIDTHS if width >= narrowest), key=cost)
-        extra = np.maximum(-(-lengths // width) - 1, 0)
-        order, (chunk, place) = np.argsort(groups, kind="stable"), np.divmod(positions_within(lengths), width)
-        owner = groups[order]
-        items = np.full((width, count + extra.sum()), len(groups))
-        items[place, np.where(chunk == 0, owner, count + (np.cumsum(extra) - extra)[owner] + chunk - 1)] = order
-        long = np.flatnonzero(extra)
-        overflow = cls.of(np.repeat(np.arange(len(long)), extra[long]), len(long), narrowest=2) if len(long) else None
-        owners = np.append(np.arange(count), np.repeat(long, extra[long]))
-        return cls(items, owners, count, overflow, np.where(extra > 0, np.cumsum(extra > 0) - 1, len(long)))
-
-    def reduce(self, terms: Array, combine: Callable[[Array, Array], Array] = jnp.add) -> Array:
-        """From (…, width, chunks, lanes) to (…, groups, lanes). Zero must be neutral."""
-        chunks = functools.reduce(combine, jnp.unstack(terms, axis=-3))
-        if self.overflow is None:
-            return chunks
-        axis, chunks = chunks.ndim - 2, lanes.kept_apart(chunks)
-        rest = gather(with_zero(chunks[..., self.count :, :], axis), self.overflow.items, axis)
-        rest = with_zero(self.overflow.reduce(rest, combine), axis)
-        return combine(chunks[..., : self.count, :], gather(rest, self.overflow_places, axis))
+LOOPED_WIDTH, LOOPED_ENTRIES = 4, 4096
+"""From this width and size over all lanes, a CPU multiplies faster in one loop than by storing what it gathers."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,6 +65,12 @@ class Pattern:
         """The flat place of each entry in `by_row`."""
         return np.argsort(self.by_row.items.ravel(), kind="stable")[: self.size]
 
+    @functools.cached_property
+    def column_slots(self) -> np.ndarray:
+        """The flat place in `by_row` of each place of `by_column`. Padding gets padding, or else the end."""
+        spare = np.argmax(np.append(self.by_row.items.ravel(), self.size) == self.size)
+        return np.append(self.slots, spare)[self.by_column.items]
+
     def part(self, start: int, stop: int) -> "Pattern":
         if (start, stop) not in self._parts:
             inside = (self.rows >= start) & (self.rows < stop)
@@ -133,26 +85,28 @@ def full_pattern(n: int) -> Pattern:
     return Pattern.of(np.ones((n, n), bool))
 
 
-def _product(groups: Groups, entries: Array, partners: np.ndarray, vector: Array) -> Array:
-    return groups.reduce(entries * gather(vector, partners, vector.ndim - 2))
+def _is_looped(groups: Groups, vector: Array) -> bool:
+    large = len(groups.items) >= LOOPED_WIDTH and groups.items.size * vector.shape[-1] >= LOOPED_ENTRIES
+    return large and vector.ndim == 2 and lanes.on_cpu()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseMatrix:
-    by_row: Array
-    by_column: Array
-    """The same entries twice. The compiler drops a copy that is not used."""
+    unmapped: Array
     pattern: Pattern = dataclasses.field(metadata={"static": True})
+    change: Callable[[Array], Array] = dataclasses.field(default=jnp.asarray, metadata={"static": True})
+    """Applied to each entry as it is read, so that |A| takes no memory."""
 
     @classmethod
     def of(cls, pattern: Pattern, values: Array, places: np.ndarray | None = None) -> "SparseMatrix":
         """The entries are `values[places]`, and zero where a place is negative."""
         places = np.append(np.arange(pattern.size) if places is None else places, -1)
-        by_row, by_column = (
-            gather_or_zero(values, places[groups.items]) for groups in (pattern.by_row, pattern.by_column)
-        )
-        return cls(by_row, by_column, pattern)
+        return cls(gather_or_zero(values, places[pattern.by_row.items]), pattern)
+
+    @property
+    def by_row(self) -> Array:
+        return self.change(self.unmapped)
 
     @property
     def stored(self) -> Array:
@@ -160,13 +114,34 @@ class SparseMatrix:
         return self.by_row.reshape(-1, self.by_row.shape[-1])
 
     def map(self, elementwise: Callable[[Array], Array]) -> "SparseMatrix":
-        return SparseMatrix(elementwise(self.by_row), elementwise(self.by_column), self.pattern)
+        return SparseMatrix(self.by_row, self.pattern, elementwise)
 
     def times(self, vector: Array) -> Array:
-        return _product(self.pattern.by_row, self.by_row, self.pattern.row_partners, vector)
+        groups, partners = self.pattern.by_row, self.pattern.row_partners
+        if not _is_looped(groups, vector):
+            return groups.reduce(self.by_row * gather(vector, partners, vector.ndim - 2))
+        return groups.join(self._looped(np.arange(partners.size).reshape(partners.shape), partners, vector))
 
     def transposed_times(self, vector: Array) -> Array:
-        return _product(self.pattern.by_column, self.by_column, self.pattern.column_partners, vector)
+        groups, slots, partners = self.pattern.by_column, self.pattern.column_slots, self.pattern.column_partners
+        if not _is_looped(groups, vector):
+            return groups.reduce(
+                self.change(gather(self._flat(slots), slots)) * gather(vector, partners, vector.ndim - 2)
+            )
+        return groups.join(self._looped(slots, partners, vector))
+
+    def _flat(self, slots: np.ndarray) -> Array:
+        flat = self.unmapped.reshape(-1, self.unmapped.shape[-1])
+        return with_zero(flat) if slots.max(initial=0) == len(flat) else flat
+
+    def _looped(self, slots: np.ndarray, partners: np.ndarray, vector: Array) -> Array:
+        def evaluate(_: Array, places: list[Array], entries: Array, vector: Array) -> Array:
+            pairs = zip(places[: len(slots)], places[len(slots) :])
+            return functools.reduce(jnp.add, (self.change(take(entries, a)) * take(vector, b) for a, b in pairs))
+
+        table = np.vstack([np.arange(slots.shape[1]), slots, partners]).T
+        sums = jnp.zeros((len(table), vector.shape[1]), vector.dtype)
+        return serial_tape.run_steps(table, evaluate, sums, self._flat(slots), vector)
 
     def absolute(self) -> "SparseMatrix":
         return self.map(jnp.abs)
@@ -182,8 +157,7 @@ class SparseMatrix:
             factors = gather(column_factors, columns)
             return jnp.where(factors == 0, 0, entries * factors)
 
-        by_row = scale(self.by_row, pattern.by_row.owners, pattern.row_partners)
-        return SparseMatrix(by_row, scale(self.by_column, pattern.column_partners, pattern.by_column.owners), pattern)
+        return SparseMatrix(scale(self.by_row, pattern.by_row.owners, pattern.row_partners), pattern)
 
     def rows(self, which: slice) -> "SparseMatrix":
         start, stop, _ = which.indices(self.pattern.shape[0])
@@ -218,4 +192,4 @@ class SparseCurvature(NamedTuple):
         """diag(factors)·W·diag(factors). A factor of zero clears its row and column, even of NaN."""
         matrix = self.matrix.scaled(factors, factors)
         cleared = jnp.where(gather(factors, matrix.pattern.by_row.owners) == 0, 0, matrix.by_row)
-        return SparseCurvature(SparseMatrix(cleared, matrix.by_column, matrix.pattern))
+        return SparseCurvature(SparseMatrix(cleared, matrix.pattern))

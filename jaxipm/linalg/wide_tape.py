@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm.linalg.sparse import positions_within
+from jaxipm.linalg.groups import positions_within
 from jaxipm.linalg.tape import ZERO, Evaluate, Form, Step, Sums, take
 
 STRIDE = 64

@@ -45,7 +45,7 @@ class KnownLimits:
     @functools.cached_property
     def bounded(self) -> Subset:
         """The entries that are given complementarity pairs: every row, and at least one variable."""
-        mask, limited = np.ones(self.finite.shape[1], bool), self.finite.any(0)[: self.variables]
+        mask, limited = np.ones(self.finite.shape[1], bool), np.logical_or(*self.finite[:, : self.variables])
         if limited.mean() <= MOSTLY:
             mask[: self.variables] = limited
             mask[0] |= not limited.any()
@@ -56,4 +56,4 @@ class KnownLimits:
         """Among the flat pairs of the bounded entries, those that may have a limit; and at least one."""
         mask = self.finite[:, self.bounded.mask].flatten()
         mask[0] |= not mask.any()
-        return Subset.of(mask | (mask.mean() > MOSTLY))
+        return Subset.of(mask)

@@ -54,6 +54,7 @@ class _Padded(NamedTuple):
 
 def lanewise(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
     """`jax.vmap(function, axes, out_axes=-1)(*arguments)`, where `axes` holds 0, −1 and None."""
+    structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     spread = structure.flatten_up_to(jax.tree.broadcast(tuple(axes), arguments, is_leaf=lambda axis: axis is None))
     values = [
@@ -63,7 +64,7 @@ def lanewise(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
     count = next(value.array.shape[-1] for value in values if value.has_lanes)
     members = structure.unflatten(jax.eval_shape(lambda a: a[..., 0], a) if has else a for a, has in values)
     traced, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*members)
-    return jax.tree.structure(shapes).unflatten(_in_all(result, count) for result in _run(traced, values, count))
+    return jax.tree.unflatten(jax.tree.structure(shapes), [_in_all(one, count) for one in _run(traced, values, count)])
 
 
 def _in_all(value: _Value, count: int) -> Array:

@@ -60,15 +60,18 @@ def test_solution_and_inertia(name, which, dense_from, definite, on_cpu, monkeyp
     pattern = symbolic.analyse(graph[order][:, order], np.inf)
     layout = ldl.lay_out(pattern, np.zeros(n, bool), LANES)
     assert bool(layout.batches) == (dense_from < np.inf)
-    schedule = ldl.schedule(layout, np.arange(len(pattern.rows)), len(pattern.rows), order, definite, LANES)
+    schedule = ldl.schedule(layout, np.arange(len(pattern.rows)), len(pattern.rows), order, signs[order] > 0, LANES)
+
+    shift = np.arange(1.0, 1 + LANES)
 
     @jax.jit
     def solve(entries, rhs):
-        factor = ldl.factor(ldl.factor(ldl.assemble(schedule, [entries]), -entries), entries)
+        factor = ldl.factor(ldl.factor(ldl.condense(schedule, [entries]), -shift), shift)
         return factor.solve(rhs), factor.inverse_pivots()
 
     rhs = rng.normal(size=(2, n, LANES))
     solution, pivots = solve(matrix[:, order[pattern.rows], order[pattern.columns]].T, rhs)
+    matrix = matrix + shift[:, None, None] * np.diag(signs > 0)
     near(solution.T, np.linalg.solve(matrix, rhs.T), 1e-10)
     np.testing.assert_array_equal((pivots > 0).sum(0), (np.linalg.eigvalsh(matrix) > 0).sum(1))
 

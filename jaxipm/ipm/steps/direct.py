@@ -142,7 +142,11 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape, dua
     iterate, base = course.newton.iterate, course.baseline
     model, point, local, restoring = iterate.model, iterate.point, iterate.local, iterate.mode.restoring
     special = restoring | escape.found
-    restoration_slope = course.slope - lanes.total(point.y * course.newton.system.row_change(course.direction.dv))
+    restoration_slope = course.slope - lanes.when_any(
+        restoring,
+        lambda: lanes.total(point.y * course.newton.system.row_change(course.direction.dv)),
+        jnp.zeros_like(course.slope),
+    )
     unit = jnp.where(restoring, base.theta, jnp.minimum(model.scales.objective, 1))
     least_gain = 10 * model.job.tol * unit + base.phi_noise
 

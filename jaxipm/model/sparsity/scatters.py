@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.subset import gather_or_zero
-from jaxipm.linalg.sparse import Groups
+from jaxipm.linalg.groups import Groups
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity import on_host
 from jaxipm.model.sparsity.flow import constant_values
@@ -38,7 +38,8 @@ def without_scatters(function: Callable[..., Any], *arguments: Any) -> Any:
                 pieces[i], more = _as_gathers(jaxpr.eqns[i], known)
                 variables, constants = variables + list(more), constants + list(more.values())
         jaxpr = jaxpr.replace(constvars=variables, eqns=[equation for piece in pieces for equation in piece])
-    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+    results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _as_gathers(scatter: Any, indices: np.ndarray) -> tuple[list[Any], dict[Any, Any]]:
