@@ -26,9 +26,8 @@ HS = [name for name in ROWS if name.startswith("HS")]
 VERIFY_TOL = 1e-4
 
 
-def _instance(name: str) -> Any:
+def _instance(name: str, module: str) -> Any:
     """Import one problem's module under empty parent packages; importing all of sif2jax takes 90 s."""
-    module = ROWS[name]["module"]
     parts = module.split(".")
     if "sif2jax" not in sys.modules:
         root = importlib.util.find_spec("sif2jax").submodule_search_locations[0]
@@ -42,8 +41,8 @@ def _instance(name: str) -> Any:
     return getattr(importlib.import_module(module), name)()
 
 
-def load(name: str) -> tuple[jaxipm.Problem, jax.Array]:
-    source = _instance(name)
+def load(name: str, module: str | None = None) -> tuple[jaxipm.Problem, jax.Array]:
+    source = _instance(name, module or ROWS[name]["module"])
 
     def block(index: int) -> Any:
         if not hasattr(source, "constraint"):
