@@ -1,6 +1,7 @@
 """Dense or sparse linear algebra, by estimated cost; and the refusal of what fits neither way."""
 
 import dataclasses
+import math
 import weakref
 from collections.abc import Hashable
 
@@ -36,43 +37,47 @@ def with_storage(flat: FlatProblem, options: Options, members: int) -> FlatProbl
 
 
 def _choose(flat: FlatProblem, options: Options, lanes: int) -> Sparsity | None:
-    n, m, asked = flat.x.size, flat.row_count, options.linear_solver
-    dense_fits = dense_bytes(flat, options) <= options.memory_limit
+    asked, dense_fits = options.linear_solver, dense_bytes(flat, options) <= options.memory_limit
     if not dense_fits and (asked == "dense" or options.hessian in ("bfgs", "sr1")):
         raise _refusal(flat, options, None)
-    small = n < FEWEST_VARIABLES or (options.matrix_free and m < FEW_ROWS)
-    if asked != "sparse" and dense_fits and (small or (asked == "dense" and options.hessian != "exact")):
+    optional = asked != "sparse" and dense_fits
+    small = flat.x.size < FEWEST_VARIABLES or (options.matrix_free and flat.row_count < FEW_ROWS)
+    if optional and (small or (asked == "dense" and options.hessian != "exact")):
         return None
-
-    budget, optional = options.memory_limit / PATTERN_ENTRY_BYTES, asked != "sparse" and dense_fits
+    as_dense = None
     try:
-        # A pattern that is half full gains nothing, so its analysis may stop there.
-        jacobian = jacobian_pattern(flat, min(budget, 1e5 + n * m / 2) if optional else budget)
-        hessian = None
-        if options.hessian == "exact":
-            hessian = colour_hessian(hessian_pattern(flat, min(budget, 1e5 + n * n / 2) if optional else budget))
-        sparsity = Sparsity(
-            colour_jacobian(jacobian, forward_mode=not has_custom_vjp(flat)), hessian, stored_sparse=True
+        sparsity = _coloured(flat, options, optional)
+        as_dense = sparsity._replace(stored_sparse=False) if _few_products(sparsity, flat.x.size) else None
+        cost = (
+            math.inf if asked == "dense" else _sparse_cost(dataclasses.replace(flat, sparsity=sparsity), options, lanes)
         )
-        as_dense = sparsity._replace(stored_sparse=False) if _few_products(sparsity, n) else None
-        if asked == "dense":
-            return as_dense
-        pattern = full_pattern(n) if options.hessian in ("bfgs", "sr1") else hessian.pattern if hessian else None
-        layout = elimination_for(
-            sparsity.jacobian.pattern, pattern, lanes, options.memory_limit / FACTOR_ENTRY_BYTES
-        ).layout
     except (TooDense, TooMuchFill) as error:
         if optional:
-            return None
-        raise _refusal(flat, options, error) from None
-    if sparse_bytes(dataclasses.replace(flat, sparsity=sparsity), options) + layout.table_bytes > options.memory_limit:
-        if optional:
             return as_dense
-        raise _refusal(flat, options, TooMuchFill())
-    entries = jacobian.nnz + (pattern.size if pattern else 0)
-    return (
-        as_dense if optional and _dense_cost(flat, options) <= layout.cost + SPARSE_ENTRY_COST * entries else sparsity
-    )
+        raise _refusal(flat, options, error) from None
+    return as_dense if optional and _dense_cost(flat, options) <= cost else sparsity
+
+
+def _coloured(flat: FlatProblem, options: Options, optional: bool) -> Sparsity:
+    """Raises `TooDense`."""
+
+    def budget(rows: int) -> float:
+        # A pattern that is half full gains nothing, so its analysis may stop there.
+        return min(options.memory_limit / PATTERN_ENTRY_BYTES, 1e5 + rows * flat.x.size / 2 if optional else math.inf)
+
+    jacobian = jacobian_pattern(flat, budget(flat.row_count))
+    hessian = colour_hessian(hessian_pattern(flat, budget(flat.x.size))) if options.hessian == "exact" else None
+    return Sparsity(colour_jacobian(jacobian, forward_mode=not has_custom_vjp(flat)), hessian, stored_sparse=True)
+
+
+def _sparse_cost(flat: FlatProblem, options: Options, lanes: int) -> float:
+    """Raises `TooMuchFill`."""
+    jacobian, hessian, _ = flat.sparsity
+    pattern = full_pattern(flat.x.size) if options.hessian in ("bfgs", "sr1") else hessian and hessian.pattern
+    layout = elimination_for(jacobian.pattern, pattern, lanes, options.memory_limit / FACTOR_ENTRY_BYTES).layout
+    if sparse_bytes(flat, options) + layout.table_bytes > options.memory_limit:
+        raise TooMuchFill
+    return layout.cost + SPARSE_ENTRY_COST * (jacobian.pattern.size + (pattern.size if pattern else 0))
 
 
 def _few_products(sparsity: Sparsity, n: int) -> bool:

@@ -46,6 +46,21 @@ def test_a_chain_in_shuffled_order_with_its_dense_row_and_its_derivative(capsys)
     assert int(re.search(r"factor ([\d,]+) nonzeros", printed)[1].replace(",", "")) < 30_000
 
 
+def test_a_very_fine_chain_takes_as_few_iterations_as_a_coarse_one():
+    family = structured.chain(50_000)
+    solution = jaxipm.solve(family.problem(), family.x0, [4.0], max_iter=15)
+    assert status(solution) == Status.SOLVED
+    near(solution.objective, catenary_energy(4), 1e-8)
+
+
+def test_a_fine_trajectory_with_no_interior_takes_about_as_many_iterations_as_ipopt():
+    """Ipopt takes 22, and reaches the same height."""
+    family = structured.rocket(400)
+    solution = jaxipm.solve(family.problem(), family.x0, [0.6])
+    assert status(solution) == Status.SOLVED and solution.iterations <= 30
+    near(solution.objective, -1.0128359, 1e-5)
+
+
 def test_a_grid_with_long_rows_goes_through_dense_fronts(monkeypatch):
     monkeypatch.setattr(ldl, "DENSE_FROM", (20,))
     side, rng = 12, np.random.default_rng(0)

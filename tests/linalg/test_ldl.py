@@ -82,3 +82,14 @@ def test_a_shuffled_band_gets_little_fill_and_a_short_tree(name):
     by_degree, dissected = (symbolic.analyse(graph[order][:, order], np.inf) for order in ordering.candidates(graph))
     assert len(by_degree.rows) <= 3 * graph.shape[0] and len(dissected.rows) <= 4 * graph.shape[0]
     assert dissected.height.max() < 20
+
+
+def test_a_cpu_compiles_each_tape_as_one_kernel():
+    """Without that a solve is still right, but each step is a launch and the whole is several times slower."""
+    pattern, many = symbolic.analyse(shuffled("tangle"), np.inf), 64
+    n, entries = pattern.size, len(pattern.rows)
+    layout = ldl.Layout(pattern, np.zeros(n, bool), np.ones(n, bool), [], cost=0, numbers=0, table_bytes=0)
+    schedule = ldl.schedule(layout, np.arange(entries), entries, np.arange(n), np.ones(n, bool), many)
+    solve = jax.jit(lambda a, b: ldl.factor(ldl.condense(schedule, [a]), b[0]).solve(b))
+    text = solve.lower(np.ones((entries, many)), np.ones((n, many))).compile().as_text()
+    assert text[text.index("ENTRY") :].count("xla_cpu_small_call") == 2 and " while(" not in text[text.index("ENTRY") :]

@@ -13,9 +13,11 @@ def times(matrix, vector):
     return np.einsum("ijl,...jl->...il", matrix, vector)
 
 
+@pytest.mark.parametrize("looped", [False, True])
 @pytest.mark.parametrize("shape", [(3, 4), (14, 30), (0, 5)])
 @pytest.mark.parametrize("name", OPERATORS)
-def test_operator(name, shape):
+def test_operator(name, shape, looped, monkeypatch):
+    monkeypatch.setattr("jaxipm.linalg.sparse.LOOPED_ENTRIES", 1 if looped else np.inf)
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(*shape, LANES)) * (rng.uniform(size=(*shape, 1)) < 0.3)
     matrix[:1] = 1 + rng.uniform(size=matrix[:1].shape)

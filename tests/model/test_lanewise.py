@@ -1,0 +1,48 @@
+"""Evaluation with the lane axis last, against `jax.vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxipm.model.lanewise import lanewise
+from tests.model.test_sparsity import LAYERS, N
+from tests.support import near
+
+LANES = 5
+
+
+def stages(x, p):
+    table = x.reshape(4, 3)
+    first, second = table[1:, :2].T
+    return jnp.stack([first * second, jnp.sin(table[:-1, 2]) * p, first, second**2]).ravel()
+
+
+def with_derivatives(function):
+    def results(x, p):
+        gradient, times = jax.linearize(jax.grad(lambda x: jnp.sum(function(x, p) ** 2)), x)
+        return dict(value=function(x, p), gradient=gradient, products=jax.vmap(times)(jnp.eye(N)[:3]), shared=2 * p)
+
+    return results
+
+
+@pytest.mark.parametrize("axis", [0, None])
+@pytest.mark.parametrize("names", np.array_split([*LAYERS, "stages"], 4), ids=lambda names: names[0])
+def test_values_and_derivatives(names, axis):
+    rng, functions = np.random.default_rng(0), {**LAYERS, "stages": stages}
+    x, p = rng.normal(size=(N, LANES)), rng.normal(size=() if axis is None else LANES)
+
+    def every(x, p):
+        return {str(name): with_derivatives(functions[name])(x, p) for name in names}
+
+    ours = jax.jit(lambda x, p: lanewise(every, (-1, axis), x, p))(x, p)
+    expected = jax.jit(jax.vmap(every, (-1, axis), -1))(x, p)
+    assert jax.tree.map(jnp.shape, ours) == jax.tree.map(jnp.shape, expected)
+    jax.tree.map(lambda a, b: near(a, b, 1e-10), ours, expected)
+
+
+def test_the_lane_axis_stays_last_and_no_slice_is_padded():
+    traced = jax.make_jaxpr(lambda x: lanewise(with_derivatives(stages), (-1, None), x, 1.0))(np.ones((N, LANES)))
+    shapes = {result.aval.shape for equation in traced.eqns for result in equation.outvars}
+    assert {shape[-1] for shape in shapes if LANES in shape} == {LANES}
+    assert "pad" not in {equation.primitive.name for equation in traced.eqns}
