@@ -12,6 +12,7 @@ import ast
 import collections
 import contextlib
 import functools
+import itertools
 import json
 import multiprocessing
 import os
@@ -25,6 +26,7 @@ from benchmarks import cutest_set, padded, timing
 from benchmarks.cutest_set import HS, ROWS, RUNS
 
 Outcomes = dict[str, dict[str, Any]]
+_solved = itertools.count(1)
 
 
 def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far: bool) -> dict[str, Any]:
@@ -39,10 +41,14 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
             x0 = np.array(x0, np.float32 if float32 else float)
             if far:
                 x0[:n] += 10 * np.maximum(np.abs(x0[:n]), 1) * np.random.default_rng(0).standard_normal(n)
-            solution = jax.device_get(jaxipm.solve(problem, x0, *args, **options))
+            if pad:  # A batch of one, so that the functions' callbacks are compiled in.
+                batch = jaxipm.solve_batch(problem, x0[None], *args, in_axes=(0, None, None), **options)
+                solution = jax.tree.map(lambda leaf: leaf[0], jax.device_get(batch))
+            else:
+                solution = jax.device_get(jaxipm.solve(problem, x0, *args, **options))
     except Exception as error:
         return dict(name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0)
-    if not pad:
+    if not pad and next(_solved) % 100 == 0:  # The kernel limits how many programs a process may map.
         jax.clear_caches()
     x = np.asarray(solution.x, float)[:n]
     return dict(
@@ -78,7 +84,7 @@ def run(
     outcomes = {o["name"]: o for o in map(json.loads, lines) if not (fresh and o["name"] in names)}
     path.write_text("".join(json.dumps(outcome) + "\n" for outcome in outcomes.values()))
     waiting = [name for name in names if name not in outcomes]
-    if pad:  # A row that fits no size clears the caches, so those come last.
+    if pad:  # A row that fits no size compiles by itself, so those come last.
         waiting.sort(key=lambda name: padded.room_for(*(int(ROWS[name][size]) for size in ("n", "eq", "ineq"))) is None)
     work = functools.partial(solve_row, options=options, pad=pad, float32=float32, far=far)
     if waiting:

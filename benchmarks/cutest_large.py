@@ -143,7 +143,11 @@ def in_a_new_process(task: tuple[str, str]) -> dict[str, Any]:
     except subprocess.TimeoutExpired:
         return dict(outcome, status="out of time")
     if run.returncode:
-        return dict(outcome, status="refused" if "memory_limit" in run.stderr else "error", error=run.stderr[-600:])
+        return dict(
+            outcome,
+            status="too dense" if "memory_limit" in run.stderr or "TooDense" in run.stderr else "error",
+            error=run.stderr[-600:],
+        )
     return dict(outcome, **json.loads(run.stdout.splitlines()[-1]))
 
 

@@ -34,6 +34,8 @@ def latency() -> None:
     timing.use_cores(1)
     members = hs71.parameters(200)
     first = timing.seconds(lambda: jaxipm.solve(PROBLEM, hs71.x0, members[0]))
+    for p in members:  # Until it has been compiled whole.
+        jaxipm.solve(PROBLEM, hs71.x0, p)
     each = timing.best_seconds(lambda: [jaxipm.solve(PROBLEM, hs71.x0, p).x.block_until_ready() for p in members]) / 200
     print(f"one solve: first call {first:.1f} s, then {1e6 * each:.0f} µs, {_ipopt_seconds() / each:.1f}x Ipopt")
 

@@ -2,8 +2,8 @@
 
     python -m benchmarks.sparse [family:size:members ...] [--gradient] [--alone]
 
-`--alone` leaves the peers out, for sizes at which building their expressions takes too long. Peak memory is that of
-the whole process so far, so give one family a run to read it.
+`--alone` leaves the peers out, for sizes at which building their expressions takes too long, and shows the factor's
+work. Peak memory is that of the whole process so far, so give one family a run to read it.
 """
 
 import argparse
@@ -15,9 +15,13 @@ import numpy as np
 
 import jaxipm
 from benchmarks import peers, structured, timing
+from jaxipm.api.tracing import flatten_problem
+from jaxipm.batching.storage import with_storage
+from jaxipm.kkt.elimination import elimination_for
+from jaxipm.options import Options
 
 CASES = "unicycle:50:256 quadrotor:25:128 unicycle:10:1024 power_flow:118:128 rocket:400:1 chain:1000:1 heat:50:1"
-PEER_MEMBERS, ROUNDS = 32, 3
+PEER_MEMBERS, ROUNDS = 32, 5
 
 
 def _entries(symbols: Any) -> np.ndarray:
@@ -40,6 +44,14 @@ def _peer(name: str, family: structured.Structured, parameters: np.ndarray) -> t
     objective, solved = peers.judge(solver, inputs, parameters)
     mapped = solver.map(len(parameters))
     return lambda: mapped(p=parameters.T, **inputs) and None, solved, objective
+
+
+def work(problem: jaxipm.Problem, x0: np.ndarray, parameters: np.ndarray) -> str:
+    """The multiply-adds of one factorisation."""
+    flat = with_storage(flatten_problem(problem, x0, (parameters[0],))[0], Options(), len(parameters))
+    jacobian, hessian, _ = flat.sparsity
+    counts = elimination_for(jacobian.pattern, hessian.pattern, lanes=1).layout.symbolic.counts
+    return f"{(counts * (counts + 1) // 2).sum():,}"
 
 
 def measure(case: str, given: argparse.Namespace) -> None:
@@ -79,6 +91,7 @@ def measure(case: str, given: argparse.Namespace) -> None:
         cells.get("fatrop", "-"),
     ]
     row += [as_good, float(np.mean(solutions.iterations)), first_call, timing.peak_gib()]
+    row += [work(problem, family.x0, parameters)] if given.alone else []
     timing.print_row(*row, *[f"{ratios[-1]:.2f}x"] * given.gradient)
 
 
@@ -92,7 +105,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(timing.describe_setup() + "; times are ms a solved problem, with their ratio to ours\n")
     names = "family", "solved", "jaxipm", "Ipopt", "Fatrop", "as good", "mean iterations", "first call, s", "peak GiB"
-    timing.print_header(*names, *["with gradient"] * given.gradient)
+    timing.print_header(*names, *["multiply-adds"] * given.alone, *["with gradient"] * given.gradient)
     for case in given.cases:
         measure(case, given)
 

@@ -70,6 +70,8 @@ def _checked(name: str, value: Any) -> Any:
     if name not in FIELDS:
         if name in ("in_axes", "devices", "progress"):
             raise TypeError(f"{name!r} is an argument of solve_batch; call that for a batch of problems.")
+        if name in ("callback", "max_time"):
+            raise TypeError(f"{name!r} is an argument of solve; for a batch use max_iter, history and progress.")
         hint = _nearest(OTHER_NAMES.get(name, name), list(FIELDS))
         raise TypeError(f"Unknown option {name!r}.{hint} The options are: {', '.join(FIELDS)}.")
     if choices := FIELDS[name].metadata.get("choices"):
@@ -98,6 +100,10 @@ def _checked(name: str, value: Any) -> Any:
             if value is None or isinstance(value, str):
                 raise TypeError(f"feasible must be True, False or a mask over the rows of ineq, not {value!r}.")
             return bool(value) if isinstance(value, np.bool_) else value
+
+
+def checked_seconds(name: str, value: Any) -> Any:
+    return _number(name, value, "a number of seconds, at least 0", lowest=0, finite=False)
 
 
 def _nearest(word: str, known: Any) -> str:

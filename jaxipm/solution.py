@@ -44,6 +44,28 @@ class History(NamedTuple):
     kind: Array
 
 
+class Evaluations(NamedTuple):
+    """At how many points the iteration took the functions, their first derivatives and their Hessian.
+
+    Probes are not counted: for scaling, for the edge of a plateau, and for products with the Hessian.
+    """
+
+    functions: Array
+    gradients: Array
+    hessians: Array
+
+
+class Iteration(NamedTuple):
+    """What a `callback` is shown of an iterate, in NumPy arrays and Python numbers."""
+
+    number: int
+    """From 0 at the start."""
+    x: Any
+    objective: float
+    residuals: Residuals
+    mu: float
+
+
 class Diagnosis(NamedTuple):
     """What `Solution.message` is made from."""
 
@@ -72,6 +94,8 @@ class Solution:
     residuals: Residuals
     history: History | None
     _diagnosis: Diagnosis
+    evaluations: Evaluations | None = None
+    """None only in a solution stored by version 0.1.0."""
 
     @property
     def message(self) -> str:

@@ -14,6 +14,8 @@ class Status(enum.IntEnum):
     STALLED = 5
     NON_FINITE = 6
     INVALID_BOUNDS = 7
+    MAX_TIME = 8
+    STOPPED = 9
 
 
 RUNNING = -1

@@ -13,6 +13,12 @@ os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_compile_fla
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(autouse=True)
+def keep_to_the_shared_program(monkeypatch):
+    """Which call compiles a problem whole would otherwise depend on the machine's speed."""
+    monkeypatch.setattr("jaxipm.api.concrete.PATIENCE", float("inf"))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Each program maps thousands of memory pages, and the kernel limits how many a process may hold."""

@@ -2,42 +2,44 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.api.axes import leaf_axes
-from jaxipm.api.packing import Inputs, pack, unpack
+from jaxipm.api.concrete import has_earned_its_program, solve_by_steps
+from jaxipm.api.packing import Call, Inputs, pack, unpack
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.arrays.compiling import compiled
+from jaxipm.arrays.compiling import compiled, outside_any_trace
 from jaxipm.arrays.precision import Precision, solver_settings
 from jaxipm.batching.devices import Placement, choose_placement, move_to, spread
 from jaxipm.batching.engine import run_jobs
 from jaxipm.batching.storage import with_storage
 from jaxipm.ipm.plan import Plan
-from jaxipm.model.flat import FlatProblem, Parameters
-from jaxipm.model.smoothness import require_second_derivatives
+from jaxipm.model.flat import FlatProblem
+from jaxipm.model.smoothness import require_hessian
 from jaxipm.model.trees import as_arrays
-from jaxipm.options import Options, parse_options
+from jaxipm.options import Options, checked_seconds, parse_options
 from jaxipm.problem import Problem
 from jaxipm.report.progress import ProgressBar
-from jaxipm.solution import Solution
+from jaxipm.solution import Iteration, Solution
+from jaxipm.stepping.driver import Control
 
-_DEFAULTS = Options().split()
-
-
-class _Call(NamedTuple):
-    """The part of a call that can change without a new compilation."""
-
-    parameters: Parameters
-    inputs: Inputs
-    numbers: dict[str, Any]
+_DEFAULTS, _NO_CONTROL = Options().split(), Control()
 
 
-def solve(problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = None, **options: Any) -> Solution:
+def solve(
+    problem: Problem,
+    x0: Any,
+    *args: Any,
+    warm_start: Solution | None = None,
+    callback: Callable[[Iteration], Any] | None = None,
+    max_time: float | None = None,
+    **options: Any,
+) -> Solution:
     """Find a local minimum of `problem` from the start `x0`.
 
     The call compiles by itself, and works under `jit`, `vmap`, `scan` and `grad`. Numerical failure is reported
@@ -49,13 +51,44 @@ def solve(problem: Problem, x0: Any, *args: Any, warm_start: Solution | None = N
         *args: passed on to each of the problem's functions. The solution is differentiable in them.
         warm_start: an earlier solution of a problem with the same shapes, to start from. `x0` is used if
             that solve failed.
+        callback: shown each iterate. It stops the run by returning True or raising StopIteration.
+        max_time: seconds, not counting compilation, after which the best point so far is returned. Neither this nor
+            `callback` works under a trace.
         **options: `tol`, `max_iter`, `method`, `barrier`, `hessian`, `lbfgs_memory`, `start`, `feasible`,
             `smoothing`, `verbose`, `history`, `memory_limit` and `linear_solver`; see docs/options.md.
     """
+    control = read_control(callback, max_time)
+    call, flat, settings = prepare(problem, x0, args, warm_start, options)
+    if control != _NO_CONTROL:
+        if not outside_any_trace():
+            raise TypeError(
+                "callback and max_time need Python between iterations, which jit, vmap and grad leave no room for. "
+                "Call solve outside them, or use max_iter and history."
+            )
+    elif (
+        not outside_any_trace() or has_earned_its_program(flat, settings, call.numbers["max_iter"]) or _is_placed(call)
+    ):
+        return _warn_of_tol(_solve_one(call, flat, settings), call)
+    return _warn_of_tol(solve_by_steps(call, flat, settings, control), call)
+
+
+def prepare(
+    problem: Problem, x0: Any, args: tuple[Any, ...], warm_start: Solution | None, options: dict[str, Any]
+) -> tuple[Call, FlatProblem, Options]:
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
-    call = _Call(parameters, inputs, numbers)
-    return _warn_of_tol(_solve_one(call, flat, settings), call)
+    return Call(parameters, inputs, numbers), flat, settings
+
+
+def read_control(callback: Any, max_time: Any) -> Control:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, the iteration, not {callback!r}.")
+    return Control(callback, None if max_time is None else checked_seconds("max_time", max_time))
+
+
+def _is_placed(call: Call) -> bool:
+    """Whether the user has chosen among several devices. One program keeps the results where the inputs are."""
+    return jax.device_count() > 1 and any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(call))
 
 
 def solve_batch(
@@ -81,7 +114,7 @@ def solve_batch(
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     axes, size = leaf_axes(in_axes, *inputs)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args, axes)
-    call = _Call(parameters, inputs, numbers)
+    call = Call(parameters, inputs, numbers)
     placement = choose_placement(devices, jax.tree.leaves(call.inputs), axes, size)
     if devices is not None and placement is not None:
         call = move_to(placement, call)
@@ -106,7 +139,7 @@ def _read(
     return Inputs(as_arrays(x0, "x0"), args, warm_start), settings, numbers
 
 
-def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
+def _warn_of_tol(solution: Solution, call: Call) -> Solution:
     tol, dtype = call.numbers["tol"], solution.residuals.stationarity.dtype
     if isinstance(tol, float) and 0 < tol < Precision.of(dtype).smallest_tol:
         wider = " Or use float64: turn on jax_enable_x64 and give a float64 x0." if dtype.itemsize < 8 else ""
@@ -119,7 +152,7 @@ def _warn_of_tol(solution: Solution, call: _Call) -> Solution:
 
 
 @compiled("flat", "options")
-def _solve_one(call: _Call, flat: FlatProblem, options: Options) -> Solution:
+def _solve_one(call: Call, flat: FlatProblem, options: Options) -> Solution:
     shared = jax.tree.map(lambda _: False, call.inputs)
     return jax.tree.map(
         lambda leaf: leaf[0], _solve_members(flat, options, shared, None, jnp.zeros(1, jnp.int32), call)
@@ -128,7 +161,7 @@ def _solve_one(call: _Call, flat: FlatProblem, options: Options) -> Solution:
 
 @compiled("flat", "options", "axes", "size", "placement", "progress")
 def _solve_many(
-    call: _Call,
+    call: Call,
     flat: FlatProblem,
     options: Options,
     axes: tuple[int | None, ...],
@@ -149,14 +182,13 @@ def _solve_many(
 
 
 def _solve_members(
-    flat: FlatProblem, options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: _Call
+    flat: FlatProblem, options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: Call
 ) -> Solution:
     parameters, inputs, numbers = call
     with solver_settings():
-        if options.hessian in ("exact", "hvp"):
-            advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
-            require_second_derivatives(flat, advice)
+        require_hessian(flat, options.hessian)
         flat = with_storage(flat, options, len(members))
         jobs, batched_jobs = pack(flat, parameters, inputs, batched, numbers, members)
         smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
-        return unpack(flat, run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing), jobs)
+        results = run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing)
+        return unpack(flat, results, jobs, options.hessian == "exact")

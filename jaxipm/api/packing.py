@@ -11,7 +11,7 @@ from jaxipm.model.box import are_valid
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Duals, Job, Result, WarmStart, vmap_axes
 from jaxipm.model.trees import Layout
-from jaxipm.solution import Diagnosis, History, Multipliers, Residuals, Solution
+from jaxipm.solution import Diagnosis, Evaluations, History, Multipliers, Residuals, Solution
 from jaxipm.status import Status
 
 
@@ -21,6 +21,14 @@ class Inputs(NamedTuple):
     x0: Any
     args: tuple[Any, ...]
     warm_start: Solution | None
+
+
+class Call(NamedTuple):
+    """The part of a call that can change without a new compilation."""
+
+    parameters: Parameters
+    inputs: Inputs
+    numbers: dict[str, Any]
 
 
 def _per_member(function: Any, tree: Any, batched: Any, size: int) -> tuple[Any, bool]:
@@ -97,10 +105,11 @@ def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
     x, multipliers = ravel("x", solution.x, flat.x), solution.multipliers
     rows = jnp.concatenate([ravel("eq", multipliers.eq, flat.eq), ravel("ineq", multipliers.ineq, flat.ineq)])
     duals = Duals(rows, ravel("x", multipliers.lower, flat.x), ravel("x", multipliers.upper, flat.x))
-    return WarmStart(x, duals, usable=solution.status <= int(Status.MAX_ITERATIONS))
+    cut_short = (solution.status == int(Status.MAX_TIME)) | (solution.status == int(Status.STOPPED))
+    return WarmStart(x, duals, usable=(solution.status <= int(Status.MAX_ITERATIONS)) | cut_short)
 
 
-def unpack(flat: FlatProblem, results: Result, jobs: Job) -> Solution:
+def unpack(flat: FlatProblem, results: Result, jobs: Job, with_hessian: bool) -> Solution:
     """A solution with a leading batch axis."""
     answer, first, status = results.best.answer, flat.eq.size, results.status
     duals = answer.duals
@@ -121,6 +130,8 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job) -> Solution:
         residuals=Residuals(*results.best.residuals.T),
         history=None if results.history is None else _history(flat, results.history),
         _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs)),
+        # Each iterate has its derivatives taken, and the first has its gradients taken for scaling too.
+        evaluations=Evaluations(results.evaluations, results.iterations + 2, (results.iterations + 1) * with_hessian),
     )
 
 

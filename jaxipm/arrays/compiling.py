@@ -42,6 +42,10 @@ def _top_level() -> Any:
         return get_opaque_trace_state()
 
 
+def outside_any_trace() -> bool:
+    return get_opaque_trace_state() == _top_level()
+
+
 def one_kernel(function: Callable[..., Array], *operands: Any) -> Array:
     """Ask XLA's CPU back end to compile a loop of small steps as a whole, so that a step costs no launch.
 
@@ -62,18 +66,21 @@ def stored(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(structure, [set_xla_metadata(leaves[0], inlineable="false"), *leaves[1:]])
 
 
-def compiled(*static_argnames: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*static_argnames: str, quickly: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`quickly` is for a program that runs for less time than LLVM would take to optimise it."""
+
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnames=static_argnames)
 
         @functools.cache
         def outermost() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=accepted_hints())
+            hints = accepted_hints() | ({"xla_backend_optimization_level": 0} if quickly and lanes.on_cpu() else {})
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=hints)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             # Only the outermost jit may set compiler options.
-            return (outermost() if get_opaque_trace_state() == _top_level() else nested)(*args)
+            return (outermost() if outside_any_trace() else nested)(*args)
 
         return call
 

@@ -36,10 +36,15 @@ def with_storage(flat: FlatProblem, options: Options, members: int) -> FlatProbl
     return dataclasses.replace(flat, sparsity=known[key])
 
 
+def refuse_unless_dense_fits(flat: FlatProblem, options: Options) -> None:
+    if dense_bytes(flat, options) > options.memory_limit:
+        raise _refusal(flat, options, None)
+
+
 def _choose(flat: FlatProblem, options: Options, lanes: int) -> Sparsity | None:
     asked, dense_fits = options.linear_solver, dense_bytes(flat, options) <= options.memory_limit
-    if not dense_fits and (asked == "dense" or options.hessian in ("bfgs", "sr1")):
-        raise _refusal(flat, options, None)
+    if asked == "dense" or options.hessian in ("bfgs", "sr1"):
+        refuse_unless_dense_fits(flat, options)
     optional = asked != "sparse" and dense_fits
     small = flat.x.size < FEWEST_VARIABLES or (options.matrix_free and flat.row_count < FEW_ROWS)
     if optional and (small or (asked == "dense" and options.hessian != "exact")):

@@ -1,4 +1,4 @@
-"""SciPy's bounds and constraints, restated as a `Problem`."""
+"""SciPy's objective, bounds and constraints, each brought to one form."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -8,10 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy import sparse
+
+
+class Stated(NamedTuple):
+    """A function of x alone, with such derivatives as came with it."""
+
+    name: str
+    traced: Callable[[Array], Array]
+    """For JAX to trace."""
+    function: Callable[[np.ndarray], Any]
+    jacobian: Callable[[np.ndarray], Any] | None = None
+    hessian: Callable[[np.ndarray, np.ndarray], Any] | None = None
+    """Of a weighted sum of its entries."""
+    linear: bool = False
+    relative_step: Any = None
 
 
 class Rows(NamedTuple):
-    function: Callable[[Array], Array]
+    stated: Stated
     lower: np.ndarray
     upper: np.ndarray
     keep_feasible: np.ndarray
@@ -21,12 +36,32 @@ class Rows(NamedTuple):
         return not (self.lower.any() or self.upper.any())
 
 
-def bind(caller: Callable[..., Any], function: Callable[..., Any], args: Any) -> Partial:
+def as_dense(matrix: Any) -> np.ndarray:
+    if sparse.issparse(matrix):
+        matrix = matrix.toarray()
+    elif hasattr(matrix, "matvec"):
+        matrix = matrix @ np.eye(matrix.shape[1])
+    return np.array(matrix, float)
+
+
+def _bind(caller: Callable[..., Any], function: Callable[..., Any], args: Any) -> Partial:
     """`caller(function, args, x)` as a pytree, so that new floats and arrays reuse the compiled program.
 
     Integers, strings and other objects stay as they are, since a SciPy function may use them as sizes or switches.
     """
     return Partial(caller, function, jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, args))
+
+
+def _with_args(function: Any, args: tuple[Any, ...]) -> Any:
+    return (lambda *inputs: function(*inputs, *args)) if callable(function) else None
+
+
+def _value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
+    return jnp.squeeze(jnp.asarray(function(x, *args), float))
+
+
+def _first_value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
+    return _value(lambda *inputs: function(*inputs)[0], args, x)
 
 
 def _row_values(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
@@ -41,16 +76,46 @@ def evaluate_all(functions: tuple[Callable[[Array], Array], ...], x: Array) -> t
     return tuple(function(x) for function in functions)
 
 
-def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
-    if bounds is None:
-        return None
+def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Stated:
+    if type(fun).__name__ == "MemoizeJac":  # What SciPy makes of jac=True before it calls a method.
+        fun, jac = fun.fun, True
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of (x, *args), not a {type(fun).__name__}.")
+
+    def hessian(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if callable(hess):
+            return weights[0] * as_dense(hess(x, *args))
+        return weights[0] * np.array([hessp(x, column, *args) for column in np.eye(len(x))])
+
+    given = hessian if callable(hess) or callable(hessp) else None
+    if jac is not True:
+        return Stated("fun", _bind(_value, fun, args), _with_args(fun, args), _with_args(jac, args), given)
+    last: dict[bytes, Any] = {}
+
+    def both(x: np.ndarray) -> Any:
+        if (key := x.tobytes()) not in last:
+            last.clear()
+            last[key] = fun(x, *args)
+        return last[key]
+
+    return Stated("fun", _bind(_first_value, fun, args), lambda x: both(x)[0], lambda x: both(x)[1], given)
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):
-        return np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
-    pairs = list(bounds)
-    if len(pairs) not in (1, n) or any(np.shape(pair) != (2,) for pair in pairs):
+        sides = bounds.lb, bounds.ub
+    else:
+        pairs = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
+        if any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
+            raise ValueError(f"bounds must be a Bounds, or one (min, max) pair for each of the {n} variables.")
+        sides = (
+            np.hstack([-np.inf if low is None else low for low, _ in pairs]),
+            np.hstack([np.inf if high is None else high for _, high in pairs]),
+        )
+    if any(np.size(side) not in (1, n) for side in sides):
         raise ValueError(f"bounds must be a Bounds, or one (min, max) pair for each of the {n} variables.")
-    lower = [-np.inf if low is None else low for low, _ in pairs]
-    return np.array(lower, float), np.array([np.inf if high is None else high for _, high in pairs], float)
+    lower, upper = (np.broadcast_to(np.ravel(side).astype(float), n) for side in sides)
+    return lower, upper
 
 
 def read_constraints(constraints: Any, n: int) -> list[Rows]:
@@ -61,24 +126,30 @@ def read_constraints(constraints: Any, n: int) -> list[Rows]:
 
 
 def _read_one(name: str, constraint: Any, n: int) -> Rows:
-    from scipy import optimize, sparse
+    from scipy import optimize
 
     if isinstance(constraint, Mapping):
-        kind = str(constraint.get("type")).lower()
-        if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+        kind, fun, args = str(constraint.get("type")).lower(), constraint.get("fun"), tuple(constraint.get("args", ()))
+        if kind not in ("eq", "ineq") or not callable(fun):
             raise ValueError(f"{name} needs 'type' set to 'eq' or 'ineq', and a function under 'fun'.")
-        function = bind(_row_values, constraint["fun"], tuple(constraint.get("args", ())))
-        return Rows(function, np.array(0.0), np.array(0.0 if kind == "eq" else np.inf), np.array(False))
+        stated = Stated(
+            name, _bind(_row_values, fun, args), _with_args(fun, args), _with_args(constraint.get("jac"), args)
+        )
+        return Rows(stated, np.array(0.0), np.array(0.0 if kind == "eq" else np.inf), np.array(False))
     if isinstance(constraint, optimize.LinearConstraint):
-        matrix = np.asarray(constraint.A.toarray() if sparse.issparse(constraint.A) else constraint.A, float)
+        matrix = as_dense(constraint.A)
         if matrix.shape[1] != n:
             raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but x0 has {n} entries. Make them equal.")
-        function = Partial(_product, matrix)
+        stated = Stated(
+            name, Partial(_product, matrix), matrix.dot, lambda x: matrix, lambda x, _: np.zeros((n, n)), linear=True
+        )
     elif isinstance(constraint, optimize.NonlinearConstraint):
-        function = bind(_row_values, constraint.fun, ())
+        fun, derivatives = constraint.fun, (_with_args(given, ()) for given in (constraint.jac, constraint.hess))
+        stated = Stated(name, _bind(_row_values, fun, ()), fun, *derivatives)
+        stated = stated._replace(relative_step=constraint.finite_diff_rel_step)
     else:
         raise TypeError(
             f"{name} is a {type(constraint).__name__}. Use a dict, a LinearConstraint or a NonlinearConstraint."
         )
     limits = np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
-    return Rows(function, *limits, np.asarray(constraint.keep_feasible, bool))
+    return Rows(stated, *limits, np.asarray(constraint.keep_feasible, bool))

@@ -1,30 +1,33 @@
 """`minimize`, in the form of `scipy.optimize.minimize`."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
-from jaxipm.api import solve
+from jaxipm.api.calls import prepare, read_control, solve
+from jaxipm.api.concrete import solve_by_steps
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.compat.scipy_forms import Rows, bind, evaluate_all, read_bounds, read_constraints
-from jaxipm.model.flat import FlatProblem
-from jaxipm.options import FIELDS
+from jaxipm.compat import snapping
+from jaxipm.compat.differences import Differences
+from jaxipm.compat.host_functions import DIFFERENCES, EXACT, GIVEN, HostFunctions, Piece
+from jaxipm.compat.scipy_forms import Rows, Stated, evaluate_all, read_bounds, read_constraints, read_objective
+from jaxipm.compat.scipy_options import DEFAULT_TOL, also_in_scipys_order, read_callback, read_options
+from jaxipm.ipm.start.setup import BOUND_PUSH
 from jaxipm.problem import Problem
 from jaxipm.solution import Solution
+from jaxipm.stepping.functions import Functions, TracedFunctions
 
-SCIPY_METHODS = {
-    "bfgs", "cg", "cobyla", "cobyqa", "dogleg", "l-bfgs-b", "nelder-mead", "newton-cg", "powell", "slsqp",
-    "tnc", "trust-constr", "trust-exact", "trust-krylov", "trust-ncg",
-}  # fmt: skip
-RENAMED = {"maxiter": "max_iter", "disp": "verbose"}
+DIFFERENCES_TOL = 1e-7
+"""Differences leave ten digits of a gradient at best, and fewer where the function is large beside it."""
+LARGEST_BFGS = 500
+"""With more variables, L-BFGS takes over."""
 
 
+@also_in_scipys_order
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -34,94 +37,167 @@ def minimize(
     tol: float | None = None,
     options: dict[str, Any] | None = None,
     *,
-    method: str | None = None,
+    method: Any = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
-    callback: None = None,
+    callback: Callable[..., Any] | None = None,
     **more_options: Any,
 ) -> Any:
     """Solve a problem stated as for `scipy.optimize.minimize`, in float64, and return an `OptimizeResult`.
 
-    The functions must be written with `jax.numpy`. This function can also be SciPy's `method=`.
+    A function that JAX can trace gets exact derivatives. Any other is called from Python, with the derivatives that are
+    given, or else with finite differences and BFGS. SciPy's order of positional arguments works too, and this
+    function can be SciPy's `method=`. See docs/migrating.md.
 
     Args:
-        options: `maxiter`, `disp` and the options of `solve`. Others are ignored with a warning, as in SciPy.
+        options: those of SLSQP, trust-constr and `solve`. Others are ignored with a warning, as in SciPy.
         method: one of jaxipm's methods. The names of SciPy's are accepted, and select the default.
-        jac: ignored, as JAX supplies exact derivatives; but True means that `fun` returns (value, gradient).
-        hess: `BFGS()`, `SR1()` and the names of difference schemes select that `hessian` mode. A function is
-            ignored, like `hessp` and the derivatives of constraints.
-        callback: must be None, as the solve is one compiled program. The `history` option records the iterates.
+        hess: a function; or `BFGS()`, `SR1()` or the name of a difference scheme, to select that `hessian` mode.
     """
-    if callback is not None:
-        raise ValueError("callback is not supported. Pass options={'history': n} and read result.solution.history.")
-    if type(fun).__name__ == "MemoizeJac":  # What SciPy makes of jac=True before it calls a method.
-        fun, jac = fun.fun, True  # type: ignore[attr-defined]
     start = np.atleast_1d(np.asarray(x0, float))
     if start.ndim != 1:
         raise ValueError(f"x0 must have one dimension, not shape {start.shape}. jaxipm.solve takes any shape.")
-    settings = _settings({"tol": tol, "method": method, **(options or {}), **more_options}, hess)
-    with jax.enable_x64(True):
-        objective = bind(_first_value if jac is True else _value, fun, args if isinstance(args, tuple) else (args,))
-        blocks = read_constraints(constraints, len(start))
-        eq, ineq = [b for b in blocks if b.is_equality], [b for b in blocks if not b.is_equality]
-        if any(block.keep_feasible.any() for block in ineq):
-            settings.setdefault("feasible", tuple(block.keep_feasible for block in ineq))
-        problem = Problem(
-            objective,
-            eq=Partial(evaluate_all, tuple(block.function for block in eq)),
-            ineq=Partial(evaluate_all, tuple(block.function for block in ineq)),
-            bounds=read_bounds(bounds, len(start)),
-            ineq_bounds=(tuple(block.lower for block in ineq), tuple(block.upper for block in ineq)),
+    given = {"tol": tol, "method": method, **(options or {}), **more_options}
+    settings = read_options(given, hess)
+    control = read_control(read_callback(callback, given["method"]), given.get("max_time"))
+    # An outer `minimize` may be tracing the function that calls this one.
+    with jax.core.eval_context(), jax.enable_x64(True):
+        objective = read_objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
+        blocks, limits = read_constraints(constraints, len(start)), read_bounds(bounds, len(start))
+        ordered = sorted(blocks, key=lambda block: not block.is_equality)
+        if any(block.keep_feasible.any() for block in ordered if not block.is_equality):
+            settings.setdefault("feasible", tuple(block.keep_feasible for block in ordered if not block.is_equality))
+        stated = [objective, *(block.stated for block in ordered)]
+        problem = _problem([one.traced for one in stated], ordered, limits)
+        traceable = [True] * len(stated) if _traces(problem, start) else [_is_traceable(one, start) for one in stated]
+        functions: Functions
+        if all(traceable):
+            solution = solve(problem, start, **control._asdict(), **settings)
+            flat, parameters = flatten_problem(problem, start, ())
+            functions = TracedFunctions(flat, {**parameters, "args": []}, with_hessian=False)
+        else:
+            functions = _on_host(stated, traceable, start, limits, given)
+            settings = _within_reach(settings, functions, len(start))
+            problem = _problem([_stand_in(()), *(_stand_in((p.size,)) for p in functions.constraints)], ordered, limits)
+            call, flat, chosen = prepare(problem, start, (), None, settings)
+            solution = solve_by_steps(call, flat, chosen, control, functions)
+        return _result(jax.device_get(solution), functions, blocks, limits, settings)
+
+
+def _problem(functions: list[Any], ordered: list[Rows], bounds: tuple[np.ndarray, np.ndarray]) -> Problem:
+    ineq = [block for block in ordered if not block.is_equality]
+    first = len(functions) - len(ineq)
+    return Problem(
+        functions[0],
+        eq=Partial(evaluate_all, tuple(functions[1:first])),
+        ineq=Partial(evaluate_all, tuple(functions[first:])),
+        bounds=bounds,
+        ineq_bounds=(tuple(block.lower for block in ineq), tuple(block.upper for block in ineq)),
+    )
+
+
+def _stand_in(shape: tuple[int, ...]) -> Callable[[Any], Any]:
+    """Gives a problem the shape of a function that is called from Python."""
+    return lambda x: jnp.zeros(shape)
+
+
+# Whatever a trace raises may be due to the trace. If it is not, it is raised again by the first call on numbers.
+
+
+def _traces(problem: Problem, start: np.ndarray) -> bool:
+    try:
+        flatten_problem(problem, start, ())
+    except Exception:
+        return False
+    return True
+
+
+def _is_traceable(stated: Stated, start: np.ndarray) -> bool:
+    try:
+        jax.eval_shape(lambda x: stated.traced(x), start)
+    except Exception:
+        return False
+    return True
+
+
+def _on_host(
+    stated: list[Stated],
+    traceable: list[bool],
+    start: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+    given: dict[str, Any],
+) -> HostFunctions:
+    def piece(one: Stated, can_trace: bool) -> Piece:
+        relative = given.get("finite_diff_rel_step") if one.relative_step is None else one.relative_step
+        return Piece(
+            one, can_trace, Differences(*limits, given.get("eps"), relative), None if one is stated[0] else inside
         )
-        solution = solve(problem, start, **settings)
-        return _result(jax.device_get(solution), _gradient(problem, solution.x), blocks)
+
+    # The constraints are first called here, for their sizes. Like the solver's own start, this is off the bounds.
+    with np.errstate(invalid="ignore"):
+        margins = [
+            np.nan_to_num(BOUND_PUSH * np.minimum(np.maximum(np.abs(side), 1), limits[1] - limits[0]), posinf=0)
+            for side in limits
+        ]
+        inside = np.clip(start, limits[0] + margins[0], limits[1] - margins[1])
+    objective, *constraints = map(piece, stated, traceable)
+    return HostFunctions(objective, constraints)
 
 
-def _gradient(problem: Problem, x: Array) -> np.ndarray:
-    flat, parameters = flatten_problem(problem, x, ())
-    return np.array(_compiled_gradient(flat, x, {**parameters, "args": []}))
+def _within_reach(settings: dict[str, Any], functions: HostFunctions, n: int) -> dict[str, Any]:
+    """The Hessian and the tolerance that the functions' derivatives allow."""
+    settings, mode = dict(settings), settings.get("hessian", "exact")
+    if mode in ("exact", "hvp", "finite-difference"):
+        known = all(piece.curvature_source for piece in functions.pieces)
+        settings["hessian"] = "exact" if known else "bfgs" if n <= LARGEST_BFGS else "lbfgs"
+    if any(piece.slope_source == DIFFERENCES for piece in functions.pieces):
+        settings["tol"] = np.maximum(settings.get("tol", 0), DIFFERENCES_TOL)
+    return settings
 
 
-_compiled_gradient = jax.jit(jax.grad(FlatProblem.objective, 1), static_argnums=0)
-
-
-def _value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
-    return jnp.squeeze(jnp.asarray(function(x, *args), float))
-
-
-def _first_value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
-    return _value(lambda *inputs: function(*inputs)[0], args, x)
-
-
-def _settings(given: dict[str, Any], hess: Any) -> dict[str, Any]:
-    from scipy import optimize
-
-    settings = {RENAMED.get(name, name): value for name, value in given.items() if value is not None}
-    if str(settings.get("method")).lower() in SCIPY_METHODS:
-        del settings["method"]
-    if isinstance(hess, str):
-        settings.setdefault("hessian", "finite-difference")
-    elif isinstance(hess, optimize.HessianUpdateStrategy):
-        settings.setdefault("hessian", "sr1" if isinstance(hess, optimize.SR1) else "bfgs")
-    if unknown := [name for name in settings if name not in FIELDS]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", optimize.OptimizeWarning, stacklevel=3)
-    return {name: value for name, value in settings.items() if name in FIELDS}
-
-
-def _result(solution: Solution, gradient: np.ndarray, blocks: list[Rows]) -> Any:
+def _result(
+    solution: Solution,
+    functions: Functions,
+    blocks: list[Rows],
+    bounds: tuple[np.ndarray, np.ndarray],
+    settings: dict[str, Any],
+) -> Any:
     from scipy.optimize import OptimizeResult
 
     eq, ineq = iter(solution.multipliers.eq), iter(solution.multipliers.ineq)
+    multipliers = [np.array(next(eq if block.is_equality else ineq)) for block in blocks]
+    ordered = sorted(zip(blocks, multipliers), key=lambda pair: not pair[0].is_equality)
+    row_limits = tuple(
+        np.concatenate([[], *(np.broadcast_to(getattr(block, side), y.shape) for block, y in ordered)])
+        for side in ("lower", "upper")
+    )
+    point = snapping.onto_bounds(solution, functions, bounds, row_limits, settings.get("tol", DEFAULT_TOL))
+    gradient, mode = np.array(functions.gradient(point.x)), settings.get("hessian", "exact")
+    assert solution.evaluations is not None
+    counts = list(map(int, solution.evaluations))
+    sources = dict(jac=EXACT, hess=mode, constraints=[EXACT] * len(blocks))
+    if isinstance(functions, HostFunctions):
+        counts = [functions.goal.calls[kind] for kind in ("value", "jacobian", "hessian")]
+        slopes = {piece.name: piece.slope_source for piece in functions.pieces}
+        given = mode == "exact" and any(piece.curvature_source == GIVEN for piece in functions.pieces)
+        sources = dict(
+            jac=slopes["fun"], hess=GIVEN if given else mode, constraints=[slopes[b.stated.name] for b in blocks]
+        )
     return OptimizeResult(
-        x=np.array(solution.x),
-        fun=float(solution.objective),
+        x=point.x,
+        fun=point.objective,
         jac=gradient,
+        grad=gradient,
         success=bool(solution.success),
         status=int(solution.status),
         message=solution.message,
         nit=int(solution.iterations),
-        maxcv=float(solution.residuals.feasibility),
-        multipliers=[np.array(next(eq if block.is_equality else ineq)) for block in blocks],
+        **dict(zip(("nfev", "njev", "nhev"), counts)),
+        maxcv=point.violation,
+        constr_violation=point.violation,
+        optimality=float(solution.residuals.stationarity),
+        multipliers=multipliers,
+        derivatives=sources,
         solution=solution,
     )

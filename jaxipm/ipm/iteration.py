@@ -36,7 +36,7 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
 
     verdict, monitor, result = judge(iterate, state.monitor, state.result, state.recovery.trap)
     iterate = iterate._replace(mode=iterate.mode._replace(holding=verdict.holding))
-    result = trace.record(plan.options, iterate, state.barrier.mu, state.shown, result, occupied)
+    result = trace.record(plan, iterate, state.barrier.mu, state.shown, result, occupied)
 
     barrier, new_barrier = supervise(iterate, state.barrier, verdict.idle, plan.adaptive, plan.schedule)
     request = Request(
@@ -124,6 +124,7 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
             best=best.nothing_yet(point, model.n),
             status=lanes.first_code([(valid, RUNNING)], lanes.codes(mu, Status.INVALID_BOUNDS)),
             iterations=none,
+            evaluations=none + 1,
             fault=none,
             fault_row=none,
             history=trace.blank_history(plan.options, x),

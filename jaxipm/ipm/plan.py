@@ -38,6 +38,8 @@ class Plan:
     adaptive: bool
     schedule: Schedule
     start: str
+    latest_only: bool = False
+    """The history has one row, for the latest iterate."""
 
     @classmethod
     def of(cls, flat: FlatProblem, options: Options) -> "Plan":

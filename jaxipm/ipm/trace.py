@@ -1,6 +1,7 @@
 """The iteration log and the recorded history."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.plan import Plan
 from jaxipm.ipm.steps.method import StepReport
 from jaxipm.kkt.elimination import elimination_for
 from jaxipm.model.flat import FlatProblem
@@ -37,11 +39,9 @@ def blank_history(options: Options, x: Array) -> Array | None:
     return jnp.full(shape, jnp.nan, x.dtype) if options.history else None
 
 
-def record(
-    options: Options, iterate: Iterate, mu: Array, last: StepReport | None, result: Result, occupied: Array
-) -> Result:
+def record(plan: Plan, iterate: Iterate, mu: Array, last: StepReport | None, result: Result, occupied: Array) -> Result:
     """Log and store the current iterate, with the step that led to it."""
-    model = iterate.model
+    model, options = iterate.model, plan.options
     if last is None:
         return result
     scale, iterations = model.scales.objective, result.iterations
@@ -50,7 +50,7 @@ def record(
     running = occupied & (result.status == RUNNING)
     if options.verbose:
         jax.debug.callback(
-            functools.partial(_print_rows, _describe_storage(model.flat)),
+            functools.partial(print_rows, describe_storage(model.flat)),
             model.job.member,
             iterations,
             numbers,
@@ -59,11 +59,13 @@ def record(
     if result.history is None:
         return result
     row = jnp.concatenate([numbers, iterate.x * model.scales.x_unit])
+    if plan.latest_only:
+        return result._replace(history=row[None])
     slot = jnp.where(running, iterations, options.history)
     return result._replace(history=result.history.at[slot, :, jnp.arange(len(slot))].set(row.T, mode="drop"))
 
 
-def _describe_storage(flat: FlatProblem) -> str | None:
+def describe_storage(flat: FlatProblem) -> str | None:
     if flat.sparsity is None:
         return None
     jacobian, hessian, stored_sparse = flat.sparsity
@@ -77,9 +79,7 @@ def _describe_storage(flat: FlatProblem) -> str | None:
     return f"linear solver: {'sparse' if stored_sparse else 'dense'}; {'; '.join(parts)}"
 
 
-def _print_rows(
-    storage: str | None, members: np.ndarray, iterations: np.ndarray, numbers: np.ndarray, running: np.ndarray
-) -> None:
+def print_rows(storage: str | None, members: Any, iterations: Any, numbers: Any, running: Any) -> None:
     members, iterations, numbers = np.asarray(members), np.asarray(iterations), np.asarray(numbers)
     in_batch = len(members) > 1
     for lane in np.flatnonzero(np.asarray(running) & (members >= 0)):

@@ -24,6 +24,9 @@ from jaxipm.model.job import to_lanes, vmap_axes
 from jaxipm.model.lanewise import lanewise
 from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 
+USUAL_ROUNDS = 3
+"""Two corrections and a check. Room for all the directions that refinement may need costs more than they do."""
+
 
 def sparse_solver(at: Stationary, lane_count: Callable[[int], int]) -> tuple[Weights, Solve]:
     point = at.parameters, (at.x, at.y, at.fixed[: len(at.x)])
@@ -93,7 +96,10 @@ def _solve(flat: FlatProblem, operands: Any, batched: Any, count: int) -> tuple[
         return jnp.concatenate([dx, -(on_bounds + root * dx) / floored, rows])
 
     rhs = jnp.concatenate([b_x, b_entries])
-    solution, error = krylov.refine(times, approximate, rhs, jnp.ones_like(rhs), lanes.all_finite(rhs))
+    refine = functools.partial(krylov.refine, times, approximate, rhs, jnp.ones_like(rhs))
+    solution, error = refine(lanes.all_finite(rhs), most=USUAL_ROUNDS)
+    slow = lanes.norm(error) > flat.precision.eps**0.6 * lanes.norm(solution)
+    solution, error = lanes.when_any(slow, lambda: refine(slow), (solution, error))
     converged = lanes.norm(error[:n]) <= flat.precision.eps**0.4 * lanes.norm(solution)
     # A zero right-hand side gives zero whatever the matrix, which is what masks a failed member.
     solution = jnp.where(lanes.norm_inf(rhs) == 0, 0, jnp.where(converged & lanes.all_finite(rhs), solution, jnp.nan))

@@ -29,7 +29,12 @@ class _Iterate(NamedTuple):
 
 
 def refine(
-    times: Callable[[Array], Array], approximate: Callable[[Array], Array], rhs: Array, unit: Array, wanted: Array
+    times: Callable[[Array], Array],
+    approximate: Callable[[Array], Array],
+    rhs: Array,
+    unit: Array,
+    wanted: Array,
+    most: int = MAX_DIRECTIONS,
 ) -> tuple[Array, Array]:
     """Solve times(u) = rhs, given an approximate inverse. Returns u and an estimate of its error.
 
@@ -57,7 +62,7 @@ def refine(
         solution, error = jnp.where(pending, better, last.solution), jnp.where(last.pending, error, last.error)
         return _Iterate(solution, last.solution, error, directions, images, pending, last.rounds + 1)
 
-    zeros, none = jnp.zeros_like(rhs), jnp.zeros((MAX_DIRECTIONS, *rhs.shape), rhs.dtype)
+    zeros, none = jnp.zeros_like(rhs), jnp.zeros((most, *rhs.shape), rhs.dtype)
     start = _Iterate(zeros, zeros, zeros, none, none, wanted, jnp.int32(0))
-    done = lax.while_loop(lambda last: lanes.any_lane(last.pending) & (last.rounds < MAX_DIRECTIONS), improve, start)
+    done = lax.while_loop(lambda last: lanes.any_lane(last.pending) & (last.rounds < most), improve, start)
     return done.solution * unit, done.error * unit

@@ -21,6 +21,8 @@ RELAXATION, FREE_ZEROS = 0.15, 200
 """A child joins its parent's front if that adds this share of zeros, or as few as cost less than a front does."""
 MOST_BATCHES = 32
 """Each is compiled by itself, in about a quarter of a second."""
+RELUCTANCES = (10, 100, 1e3, 1e4, 1e5)
+"""Tried in turn, until the fronts fit in that many batches."""
 BATCH_COST, FRONT_COST, ENTRY_COST, PRODUCT_COST = 2e4, 2e3, 1.5, 0.15
 """Nanoseconds for a batch's launches, a front's library calls, an entry moved and a multiply-add."""
 
@@ -82,16 +84,26 @@ def find_fronts(symbolic: Symbolic, dense: np.ndarray, leaves: np.ndarray) -> li
 
 def batch_fronts(fronts: list[Front], lane_count: int) -> tuple[list[list[Front]], float]:
     """Batches in an order in which they can be factored, and their cost for one lane."""
+    for reluctance in RELUCTANCES:
+        batches = _batches(fronts, lane_count, reluctance)
+        if len(batches) <= MOST_BATCHES:
+            return batches, sum(_cost(batch, lane_count) for batch in batches)
+    return batches, np.inf
+
+
+def _batches(fronts: list[Front], lane_count: int, reluctance: float) -> list[list[Front]]:
     batches: list[list[Front]] = []
     for height in sorted({front.height for front in fronts}):
         rest = sorted((front for front in fronts if front.height == height), key=lambda f: -Shape.of([f]).cost)
         while rest:
             splits = np.unique(np.linspace(1, len(rest), 12).astype(int))
-            costs = [_cost(rest[:cut], lane_count, 10) + _cost(rest[cut:], lane_count, 10) for cut in splits]
+            costs = [
+                _cost(rest[:cut], lane_count, reluctance) + _cost(rest[cut:], lane_count, reluctance) for cut in splits
+            ]
             cut = splits[np.argmin(costs)]
             batches.append(rest[:cut])
             rest = rest[cut:]
-    return batches, sum(_cost(batch, lane_count) for batch in batches) if len(batches) <= MOST_BATCHES else np.inf
+    return batches
 
 
 def _cost(fronts: list[Front], lane_count: int, reluctance: float = 1) -> float:

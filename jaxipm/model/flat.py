@@ -36,6 +36,13 @@ class FlatProblem:
     known_limits: KnownLimits
     sparsity: Any = None
     """A `Sparsity`, if the derivatives are taken by colouring."""
+    model_type: Any = None
+    """A kind of `Model` that gets its evaluations from elsewhere."""
+
+    @classmethod
+    def outline(cls, x: Layout, eq: Layout, ineq: Layout, objective_dtype: np.dtype, dtype: np.dtype) -> "FlatProblem":
+        """The shapes, with no functions."""
+        return cls(x, eq, ineq, objective_dtype, dtype, {}, False, KnownLimits.nothing(x.size, ineq.size))
 
     @property
     def is_sparse(self) -> bool:

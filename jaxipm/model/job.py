@@ -62,6 +62,8 @@ class Result(NamedTuple):
     """A `Best`. In lanes, it is packed."""
     status: Array
     iterations: Array
+    evaluations: Array
+    """Of the functions' values."""
     fault: Array
     fault_row: Array
     history: Array | None

@@ -20,6 +20,7 @@ from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.lanewise import lanewise
 from jaxipm.model.scaling import Scales
+from jaxipm.model.smoothness import can_saturate
 from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 from jaxipm.model.sparsity.scatters import without_scatters
 
@@ -32,7 +33,8 @@ class Slopes(NamedTuple):
     """weight·∇f − Jᵀy, at fixed variables too."""
 
 
-def _scaled(gradient: Array, jacobian: Array, of_lagrangian: Array, scales: Scales, free: Array) -> tuple[Array, ...]:
+def in_scaled_units(*slopes: Array, scales: Scales, free: Array) -> tuple[Array, ...]:
+    gradient, jacobian, of_lagrangian = slopes
     return (
         jnp.where(free, gradient * scales.x_unit * scales.objective, 0),
         jnp.where(free, jacobian * scales.x_unit * scales.rows[:, None], 0),
@@ -57,7 +59,7 @@ class Model:
             # As constants, these take no work at all.
             scales = scales._replace(x_unit=jnp.ones_like(scales.x_unit))
             box = dataclasses.replace(box, free=jnp.ones_like(box.free))
-        return cls(flat, job, batched_parameters, scales, box)
+        return (flat.model_type or cls)(flat, job, batched_parameters, scales, box)
 
     @property
     def n(self) -> int:
@@ -70,6 +72,10 @@ class Model:
     @property
     def precision(self) -> Precision:
         return self.flat.precision
+
+    @property
+    def can_saturate(self) -> Array | bool:
+        return can_saturate(self.flat)
 
     @property
     def x_pairs(self) -> slice:
@@ -114,9 +120,9 @@ class Model:
             of_lagrangian = weight * gradient - self._jacobian(products).transposed_times(y)
             return self._scaled_slopes(gradient, products, of_lagrangian)
 
-        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, *frame: Any) -> Any:
+        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian = first_order(self.flat, x, parameters)
-            return _scaled(gradient, jacobian, weight * gradient - y @ jacobian, *frame)
+            return in_scaled_units(gradient, jacobian, weight * gradient - y @ jacobian, scales=scales, free=free)
 
         gradient, jacobian, of_lagrangian = self._each(
             derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
@@ -137,7 +143,7 @@ class Model:
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
             hessian = jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
-            return *_scaled(gradient, jacobian, of_lagrangian, scales, free), hessian
+            return *in_scaled_units(gradient, jacobian, of_lagrangian, scales=scales, free=free), hessian
 
         gradient, jacobian, of_lagrangian, hessian = self._each(
             derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free

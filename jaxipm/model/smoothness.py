@@ -20,6 +20,12 @@ def can_saturate(flat: FlatProblem) -> bool:
     return any(flat.programs[name].uses(*words) for name in ("eq", "ineq"))
 
 
+def require_hessian(flat: FlatProblem, mode: str) -> None:
+    if mode in ("exact", "hvp"):
+        advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
+        require_second_derivatives(flat, advice)
+
+
 def require_second_derivatives(flat: FlatProblem, advice: str) -> None:
     if not (has_custom_vjp(flat) or flat.uses("callback")):
         return

@@ -61,6 +61,13 @@ def _describe_one(solution: Any) -> str:
                 f"Reached max_iter {after}; this is the best point seen ({errors}).{worst} "
                 "Raise max_iter, or pass this solution as warm_start to go on."
             )
+        case Status.MAX_TIME:
+            return (
+                f"Reached max_time {after}; this is the best point seen ({errors}).{worst} "
+                "Raise max_time, or pass this solution as warm_start to go on."
+            )
+        case Status.STOPPED:
+            return f"The callback stopped the run {after}; this is the best point seen ({errors}).{worst}"
         case Status.INFEASIBLE:
             return (
                 f"Stopped {after} at a local minimum of the constraint violation.{worst} "

@@ -78,8 +78,8 @@ def test_as_scipys_method_with_new_numbers_and_jac_true():
 
 def test_options_method_and_hess(capsys):
     settings = dict(method="hybrid", hess=optimize.BFGS(), jac=lambda x: 1 / 0)
-    with pytest.warns(optimize.OptimizeWarning, match="eps"):
-        result = jaxipm.minimize(lambda x: jnp.cosh(x[0]), 4, options=dict(maxiter=2, disp=True, eps=1), **settings)
+    with pytest.warns(optimize.OptimizeWarning, match="maxcor"):
+        result = jaxipm.minimize(lambda x: jnp.cosh(x[0]), 4, options=dict(maxiter=2, disp=True, maxcor=1), **settings)
     jax.effects_barrier()
     assert (result.success, result.status, result.nit) == (False, jaxipm.Status.MAX_ITERATIONS, 2)
     assert len(capsys.readouterr().out.splitlines()) == 4
@@ -100,7 +100,7 @@ def test_keep_feasible():
         r"constraints\[0\] is a function": dict(constraints=distance),
         "3 columns": dict(constraints=LinearConstraint(np.eye(3))),
         "method='simplex' is not known": dict(method="simplex"),
-        "callback is not supported": dict(callback=print),
+        "callback must be a function": dict(callback=1),
     }.items(),
 )
 def test_bad_input(message, arguments):

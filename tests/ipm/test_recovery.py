@@ -94,9 +94,10 @@ def test_a_run_that_wanders_over_ripples_leaps_ahead():
             + jnp.hypot(x[0], 0.1)
         )
 
-    solution = jaxipm.solve(jaxipm.Problem(rippled_cone), [-900.0, 400.0], max_iter=1500)
-    assert solution.success
-    near(solution.x, [0, 0], 1e-5)
+    # The path is chaotic, so rounding decides any one count. Without leaps, runs take 1,000 iterations or more.
+    solutions = jaxipm.solve_batch(jaxipm.Problem(rippled_cone), [-900.0, 400.0] + 1e-9 * np.arange(16)[:, None])
+    assert (solutions.iterations < 900).sum() >= 3 and solutions.success.sum() >= 15
+    near(solutions.x[solutions.success], 0, 1e-5)
 
 
 def root_by_newton(value):

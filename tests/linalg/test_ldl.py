@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from jaxipm.arrays import lanes
-from jaxipm.linalg import ldl, ordering, symbolic
+from jaxipm.linalg import fronts, ldl, ordering, symbolic
 from tests.support import near
 
 LANES = 3
@@ -93,3 +93,10 @@ def test_a_cpu_compiles_each_tape_as_one_kernel():
     solve = jax.jit(lambda a, b: ldl.factor(ldl.condense(schedule, [a]), b[0]).solve(b))
     text = solve.lower(np.ones((entries, many)), np.ones((n, many))).compile().as_text()
     assert text[text.index("ENTRY") :].count("xla_cpu_small_call") == 2 and " while(" not in text[text.index("ENTRY") :]
+
+
+def test_fronts_of_many_sizes_are_padded_into_few_batches():
+    sizes = [(height, 40 * size) for height in range(1, 7) for size in range(1, 12)]
+    many = [fronts.Front(list(range(size)), np.arange(size), [], [], height) for height, size in sizes]
+    batches, cost = fronts.batch_fronts(many, 1)
+    assert len(batches) <= fronts.MOST_BATCHES and np.isfinite(cost) and sum(map(len, batches)) == len(many)

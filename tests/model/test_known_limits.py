@@ -43,7 +43,8 @@ def test_the_iterates_are_those_with_every_pair(options):
 
 def test_a_limit_that_appears_or_closes_is_obeyed():
     def solve(lower, upper):
-        near(jaxipm.solve(jaxipm.Problem(distance, bounds=(lower, upper)), np.zeros(N)).x, TARGET.clip(lower, upper))
+        solutions = jaxipm.solve_batch(jaxipm.Problem(distance, bounds=(lower, upper)), np.zeros((1, N)))
+        near(solutions.x[0], TARGET.clip(lower, upper))
 
     solve(LOWER, UPPER)
     solve(np.where(np.arange(N) == 7, 0.5, LOWER), UPPER)

@@ -20,6 +20,7 @@ LAYERS = [
     "ipm",
     "sensitivity report",
     "batching problem solution",
+    "stepping",
     "api",
     "compat plot",
 ]

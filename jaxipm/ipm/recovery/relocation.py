@@ -16,7 +16,6 @@ from jaxipm.ipm.recovery.choice import LEAP_PERIOD, Recovery
 from jaxipm.ipm.start import cold, setup
 from jaxipm.ipm.termination.verdict import Recourse
 from jaxipm.model.job import Result
-from jaxipm.model.smoothness import can_saturate
 
 FIRST_RETREAT = 1e-3
 """Enough to leave an isolated point, such as a norm's zero, and keep the step's progress. Later ones halve the step."""
@@ -59,7 +58,7 @@ def _relocate(iterate: Iterate, memory: Recovery, result: Result, wanted: Recour
         flat = plateau.flat_rows(iterate)
         on_plateau = wanted.restore & jnp.any(flat, 0)
         edge = lanes.when_any(on_plateau, lambda: plateau.find_edge(iterate, flat, memory.first_x, on_plateau), edge)
-    lost = edge.featureless & can_saturate(model.flat) & jnp.any(model.x_box.free, 0)
+    lost = edge.featureless & model.can_saturate & jnp.any(model.x_box.free, 0)
 
     starts = _restart_x(iterate, memory, result), _downhill(iterate), _other_start(iterate, memory)
     start = jnp.where(wanted.restart, starts[0], jnp.where(wanted.doubt, *starts[1:]))

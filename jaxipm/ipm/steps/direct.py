@@ -128,6 +128,7 @@ def follow_course(course: Course, acceptance: Acceptance, request: Request) -> t
         consistent=course.consistent,
         tentative=lanes.flags(mu, False),
         escaped=escape.found & search.accepted,
+        trials=search.trials,
         length=length * search.accepted,
         mu=mu,
         shift=factors.shift,

@@ -60,6 +60,7 @@ class HybridMethod:
             consistent=~no,
             tentative=no,
             escaped=no,
+            trials=lanes.codes(zero, 0),
             length=zero,
             mu=guidance.mu,
             shift=zero,
@@ -69,9 +70,10 @@ class HybridMethod:
         move = lanes.when_any(direct.step | direct.curvature_check, lambda: self._direct(iterate, direct, merit), move)
         falls_back = request.step & ~iterate.mode.restoring & ~move.taken
         mu = guidance.settle(iterate, loqo_mu(iterate))
-        return lanes.when_any(
+        final = lanes.when_any(
             falls_back, lambda: trust_region_step(iterate, merit, mu, request._replace(step=falls_back)), move
         )
+        return final._replace(trials=final.trials + move.trials * falls_back)
 
     def _direct(self, iterate: Iterate, request: Request, merit: Merit) -> Move:
         point, special = iterate.point, (request.step & iterate.mode.restoring) | request.curvature_check

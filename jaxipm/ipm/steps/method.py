@@ -45,6 +45,8 @@ class Move(NamedTuple):
     """The step may yet be taken back, so nothing should be concluded from it."""
     escaped: Array
     """It left a first-order point along negative curvature."""
+    trials: Array
+    """How many points were evaluated."""
     length: Array
     mu: Array
     shift: Array

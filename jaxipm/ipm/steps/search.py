@@ -35,6 +35,7 @@ class Search(NamedTuple):
     pending: Array
     length: Array
     """The step length along the plain direction."""
+    trials: Array
     backtracks: Array
     corrections: Array
     on_detour: Array
@@ -103,6 +104,7 @@ def line_search(
             accepted=search.accepted | accepted,
             pending=rejected & ~(backtracking & exhausted),
             length=jnp.where(backtracking, cut * search.length, search.length),
+            trials=search.trials + search.pending,
             backtracks=search.backtracks + backtracking,
             corrections=search.corrections + correcting,
             on_detour=jnp.where(rejected, correcting, search.on_detour),
@@ -118,6 +120,7 @@ def line_search(
         accepted=no,
         pending=wanted,
         length=full_length,
+        trials=none,
         backtracks=none,
         corrections=none,
         on_detour=on_detour,

@@ -72,7 +72,7 @@ def trust_region_step(iterate: Iterate, merit: Merit, mu: Array, request: Reques
         gives_way = proximal.lowers_merit(iterate, weight, composite.tangent.dy, trial.phi - base.phi, trial.mismatch)
         return jnp.where(jnp.isfinite(trial.theta), jnp.where(blurred(trial) | gives_way, 1, found), -1)
 
-    trial = _try_with_correction(iterate, projector, step, mu, tau, lambda t: ratio(t) >= LEAST_RATIO, wanted)
+    trials, trial = _try_with_correction(iterate, projector, step, mu, tau, lambda t: ratio(t) >= LEAST_RATIO, wanted)
     taken, length = wanted & (ratio(trial) >= LEAST_RATIO), metric_length(metric, step)
     growth = jnp.where(ratio(trial) >= 0.9, 7, jnp.where(ratio(trial) >= 0.3, 2, 0)).astype(mu.dtype)
     radius = jnp.where(taken, jnp.maximum(growth * length, merit.radius), 0.25 * jnp.fmin(length, merit.radius))
@@ -92,6 +92,7 @@ def trust_region_step(iterate: Iterate, merit: Merit, mu: Array, request: Reques
         consistent=~taken | (theta_gain >= 1e-3 * base.theta),
         tentative=no,
         escaped=no,
+        trials=trials,
         length=composite.length * taken,
         mu=mu,
         shift=zero,
@@ -180,8 +181,8 @@ def _try_with_correction(
     tau: Array,
     passes: Callable[[Trial], Array],
     wanted: Array,
-) -> Trial:
-    """The trial point; or, if the rows' curvature spoils it, that point moved back towards their linearisation."""
+) -> tuple[Array, Trial]:
+    """How many points were tried, and the last. One that the rows' curvature spoils is moved back towards them."""
     box, gap = iterate.model.box, iterate.point.gap
     expected = iterate.local.residual + projector.row_change(step)
 
@@ -189,9 +190,10 @@ def _try_with_correction(
         count, pending, step, _ = carry
         trial = evaluate(iterate, step, mu, reset_slacks=True)
         correction = projector.solve(jnp.zeros_like(step), expected - trial.mismatch).dv
-        pending &= ~passes(trial) & (lanes.norm(correction) < lanes.norm(step)) & (count == 0)
+        count += pending
+        pending &= ~passes(trial) & (lanes.norm(correction) < lanes.norm(step)) & (count == 1)
         corrected = (step + correction) * box.longest_step(gap, step + correction, tau)
-        return count + 1, pending, jnp.where(pending, corrected, step), trial
+        return count, pending, jnp.where(pending, corrected, step), trial
 
-    first = (jnp.int32(0), wanted, step, no_trial(iterate.point))
-    return lax.while_loop(lambda carry: lanes.any_lane(carry[1]), attempt, first)[3]
+    first = (lanes.codes(mu, 0), wanted, step, no_trial(iterate.point))
+    return lax.while_loop(lambda carry: lanes.any_lane(carry[1]), attempt, first)[::3]

@@ -137,7 +137,12 @@ def conclude(
     status = lanes.first_code(cases, verdict.status)
     monitor = progress.after_move(iterate, monitor, move, escaped, recourse.afresh, verdict.stagnant, mode_changed)
     fault = lanes.first_code([(lost & ~goes_on, Fault.FLAT_ROW)], result.fault)
-    return monitor, result._replace(status=status, iterations=result.iterations + (status == RUNNING), fault=fault)
+    return monitor, result._replace(
+        status=status,
+        iterations=result.iterations + (status == RUNNING),
+        evaluations=result.evaluations + move.trials + recourse.taken,
+        fault=fault,
+    )
 
 
 def _no_more_digits(iterate: Iterate, quiet: Array) -> Array:
