@@ -85,6 +85,10 @@ def read_callback(callback: Any, method: Any) -> Callable[[Iteration], Any] | No
             return False
         return True
 
+    trust_constr = str(method).lower() == "trust-constr"
+    wants_result = set(signature.parameters) == {"intermediate_result"}
+    wants_both = takes(2) and (trust_constr or not takes(1))
+
     def show(iteration: Iteration) -> Any:
         if iteration.number == 0:
             return False
@@ -97,9 +101,9 @@ def read_callback(callback: Any, method: Any) -> Callable[[Iteration], Any] | No
             constr_violation=residuals.feasibility,
             barrier_parameter=iteration.mu,
         )
-        if set(signature.parameters) == {"intermediate_result"}:
-            return callback(intermediate_result=state) and str(method).lower() == "trust-constr"
-        if takes(2) and (str(method).lower() == "trust-constr" or not takes(1)):
+        if wants_result:
+            return callback(intermediate_result=state) and trust_constr
+        if wants_both:
             return bool(callback(x, state))
         callback(x)
         return False

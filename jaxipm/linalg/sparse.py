@@ -149,15 +149,11 @@ class SparseMatrix:
     def scaled(self, row_factors: Array, column_factors: Array | None = None) -> "SparseMatrix":
         """A column factor of zero clears its column, even of NaN."""
         pattern = self.pattern
-
-        def scale(entries: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-            entries = entries * gather(row_factors, rows)
-            if column_factors is None:
-                return entries
-            factors = gather(column_factors, columns)
-            return jnp.where(factors == 0, 0, entries * factors)
-
-        return SparseMatrix(scale(self.by_row, pattern.by_row.owners, pattern.row_partners), pattern)
+        entries = self.by_row * gather(row_factors, pattern.by_row.owners)
+        if column_factors is not None:
+            factors = gather(column_factors, pattern.row_partners)
+            entries = jnp.where(factors == 0, 0, entries * factors)
+        return SparseMatrix(entries, pattern)
 
     def rows(self, which: slice) -> "SparseMatrix":
         start, stop, _ = which.indices(self.pattern.shape[0])
