@@ -29,7 +29,7 @@ PATIENCE = 2.0
 """Seconds of shared solves after which a problem is compiled whole: a fair part of what that will cost."""
 LONGEST_WHOLE = 20.0
 """Seconds that `max_iter` iterations may spend in the functions when those are called one by one. That is
-mostly dispatch, a hundred times what small ones take in a whole program. A longer solve must stay open to Ctrl-C."""
+mostly dispatch, which a whole program saves. A longer solve must stay open to Ctrl-C."""
 
 
 @dataclasses.dataclass
