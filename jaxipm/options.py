@@ -70,8 +70,6 @@ def _checked(name: str, value: Any) -> Any:
     if name not in FIELDS:
         if name in ("in_axes", "devices", "progress"):
             raise TypeError(f"{name!r} is an argument of solve_batch; call that for a batch of problems.")
-        if name in ("callback", "max_time"):
-            raise TypeError(f"{name!r} is an argument of solve; for a batch use max_iter, history and progress.")
         hint = _nearest(OTHER_NAMES.get(name, name), list(FIELDS))
         raise TypeError(f"Unknown option {name!r}.{hint} The options are: {', '.join(FIELDS)}.")
     if choices := FIELDS[name].metadata.get("choices"):

@@ -64,6 +64,8 @@ class Iteration(NamedTuple):
     objective: float
     residuals: Residuals
     mu: float
+    member: int
+    """Its place in the batch; 0 in `solve`."""
 
 
 class Diagnosis(NamedTuple):

@@ -1,6 +1,6 @@
 """`solve` and `solve_batch`."""
 
-import functools
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.api.axes import leaf_axes
-from jaxipm.api.concrete import has_earned_its_program, solve_by_steps
-from jaxipm.api.packing import Call, Inputs, pack, unpack
+from jaxipm.api.concrete import solve_now
+from jaxipm.api.packing import Call, Inputs, axes_first, pack, unpack
+from jaxipm.api.resumable import solve_with_pauses
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.arrays.compiling import compiled, outside_any_trace
 from jaxipm.arrays.precision import Precision, solver_settings
@@ -28,7 +29,7 @@ from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Iteration, Solution
 from jaxipm.stepping.driver import Control
 
-_DEFAULTS, _NO_CONTROL = Options().split(), Control()
+_DEFAULTS = Options().split()
 
 
 def solve(
@@ -57,19 +58,11 @@ def solve(
         **options: `tol`, `max_iter`, `method`, `barrier`, `hessian`, `lbfgs_memory`, `start`, `feasible`,
             `smoothing`, `verbose`, `history`, `memory_limit` and `linear_solver`; see docs/options.md.
     """
-    control = read_control(callback, max_time)
     call, flat, settings = prepare(problem, x0, args, warm_start, options)
-    if control != _NO_CONTROL:
-        if not outside_any_trace():
-            raise TypeError(
-                "callback and max_time need Python between iterations, which jit, vmap and grad leave no room for. "
-                "Call solve outside them, or use max_iter and history."
-            )
-    elif (
-        not outside_any_trace() or has_earned_its_program(flat, settings, call.numbers["max_iter"]) or _is_placed(call)
-    ):
-        return _warn_of_tol(_solve_one(call, flat, settings), call)
-    return _warn_of_tol(solve_by_steps(call, flat, settings, control), call)
+    control = read_control(callback, max_time, settings)
+    if _can_pause(control):
+        return _warn_of_tol(solve_now(call, flat, settings, control), call)
+    return _warn_of_tol(_solve_whole(call, flat, settings, None, 1, None, False), call)
 
 
 def prepare(
@@ -80,15 +73,22 @@ def prepare(
     return Call(parameters, inputs, numbers), flat, settings
 
 
-def read_control(callback: Any, max_time: Any) -> Control:
+def read_control(callback: Any, max_time: Any, options: Options) -> Control:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, the iteration, not {callback!r}.")
-    return Control(callback, None if max_time is None else checked_seconds("max_time", max_time))
+    return Control(callback, None if max_time is None else checked_seconds("max_time", max_time), options.verbose)
 
 
-def _is_placed(call: Call) -> bool:
-    """Whether the user has chosen among several devices. One program keeps the results where the inputs are."""
-    return jax.device_count() > 1 and any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(call))
+def _can_pause(control: Control, placement: Placement | None = None) -> bool:
+    """Several hosts must make the same calls, which their clocks would not."""
+    if outside_any_trace() and (placement is None or jax.process_count() == 1):
+        return True
+    if control.callback is not None or control.max_time is not None:
+        raise TypeError(
+            "callback and max_time need Python between iterations, which jit, vmap and grad leave no room for, nor a "
+            "batch that is spread in a run on several hosts. Call outside them, or use max_iter and history."
+        )
+    return False
 
 
 def solve_batch(
@@ -99,6 +99,8 @@ def solve_batch(
     devices: Sequence[Any] | None = None,
     progress: bool = False,
     warm_start: Solution | None = None,
+    callback: Callable[[Iteration], Any] | None = None,
+    max_time: float | None = None,
     **options: Any,
 ) -> Solution:
     """Solve `problem` for a batch of starts or arguments. Results have a leading axis, in input order.
@@ -108,6 +110,8 @@ def solve_batch(
         devices: where to run. By default, wherever the inputs are already placed, or else all local devices.
         progress: whether to show a progress bar. Needs tqdm.
         warm_start: a batch of solutions, or one solution for every member.
+        callback: shown each iterate of each member. Stopping ends the whole batch, as `max_time` does. Members that
+            have ended keep their results, and those that have not begun return their start.
 
     The other arguments are those of `solve`.
     """
@@ -118,7 +122,12 @@ def solve_batch(
     placement = choose_placement(devices, jax.tree.leaves(call.inputs), axes, size)
     if devices is not None and placement is not None:
         call = move_to(placement, call)
-    return _warn_of_tol(_solve_many(call, flat, settings, axes, size, placement, bool(progress)), call)
+    control = read_control(callback, max_time, settings)
+    if not _can_pause(control, placement) or size == 0:
+        return _warn_of_tol(_solve_whole(call, flat, settings, axes, size, placement, bool(progress)), call)
+    with contextlib.closing(ProgressBar(size)) if progress else contextlib.nullcontext() as bar:
+        solution = solve_with_pauses(call, flat, settings, control._replace(progress=bar), False, axes, size, placement)
+    return _warn_of_tol(solution, call)
 
 
 def _read(
@@ -151,44 +160,27 @@ def _warn_of_tol(solution: Solution, call: Call) -> Solution:
     return solution
 
 
-@compiled("flat", "options")
-def _solve_one(call: Call, flat: FlatProblem, options: Options) -> Solution:
-    shared = jax.tree.map(lambda _: False, call.inputs)
-    return jax.tree.map(
-        lambda leaf: leaf[0], _solve_members(flat, options, shared, None, jnp.zeros(1, jnp.int32), call)
-    )
-
-
 @compiled("flat", "options", "axes", "size", "placement", "progress")
-def _solve_many(
+@solver_settings()
+def _solve_whole(
     call: Call,
     flat: FlatProblem,
     options: Options,
-    axes: tuple[int | None, ...],
+    axes: tuple[int | None, ...] | None,
     size: int,
     placement: Placement | None,
     progress: bool,
 ) -> Solution:
-    leaves, structure = jax.tree.flatten(call.inputs)
-    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]
-    call, batched = (
-        call._replace(inputs=jax.tree.unflatten(structure, leaves)),
-        jax.tree.unflatten(structure, [axis is not None for axis in axes]),
-    )
-    run = functools.partial(_solve_members, flat, options, batched, ProgressBar(size) if progress else None)
-    if placement is None:
-        return run(jnp.arange(size, dtype=jnp.int32), call)
-    return spread(placement, run, size, call, jax.tree.map(lambda _: False, call)._replace(inputs=batched))
+    """One program with no pause, and with derivatives. With no `axes`, its results have no batch axis."""
+    require_hessian(flat, options.hessian)
+    (call, batched), bar = axes_first(call, axes), ProgressBar(size) if progress else None
 
-
-def _solve_members(
-    flat: FlatProblem, options: Options, batched: Inputs, progress: ProgressBar | None, members: Array, call: Call
-) -> Solution:
-    parameters, inputs, numbers = call
-    with solver_settings():
-        require_hessian(flat, options.hessian)
-        flat = with_storage(flat, options, len(members))
-        jobs, batched_jobs = pack(flat, parameters, inputs, batched, numbers, members)
+    def run(members: Array, call: Call, own: Any) -> tuple[Solution, Any]:
+        stored, (parameters, inputs, numbers) = with_storage(flat, options, len(members)), call
+        jobs, batched_jobs = pack(stored, parameters, inputs, batched.inputs, numbers, members)
         smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
-        results = run_jobs(Plan.of(flat, options), batched_jobs, progress, jobs, smoothing)
-        return unpack(flat, results, jobs, options.hessian == "exact")
+        results = run_jobs(Plan.of(stored, options), batched_jobs, bar, jobs, smoothing)
+        return unpack(flat, results, jobs, options.hessian == "exact"), own
+
+    solution, _ = spread(placement, run, size, call, batched)
+    return jax.tree.map(lambda leaf: leaf[0], solution) if axes is None else solution

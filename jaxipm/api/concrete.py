@@ -1,6 +1,5 @@
 """A `solve` outside any trace: which program runs it, and when one of its own has become worth compiling."""
 
-import dataclasses
 import functools
 import time
 import weakref
@@ -10,83 +9,64 @@ import jax
 import jax.numpy as jnp
 
 from jaxipm.api.packing import Call, pack, unpack
+from jaxipm.api.resumable import solve_with_pauses
 from jaxipm.arrays import lanes
 from jaxipm.arrays.compiling import compiled
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.batching.capacity import dense_bytes
 from jaxipm.batching.storage import refuse_unless_dense_fits
 from jaxipm.model.flat import FlatProblem
-from jaxipm.model.job import Job, Result
+from jaxipm.model.job import Job, Result, members_first
 from jaxipm.model.smoothness import require_hessian
 from jaxipm.options import Options
 from jaxipm.solution import Solution
 from jaxipm.stepping.driver import Control, drive
 from jaxipm.stepping.functions import Functions, TracedFunctions
-from jaxipm.stepping.padding import Sizes
-from jaxipm.stepping.steppers import OwnStepper, SharedStepper
+from jaxipm.stepping.padding import COMMON_SIZES, Sizes
+from jaxipm.stepping.shared import SharedStepper
 
 PATIENCE = 2.0
-"""Seconds of shared solves after which a problem is compiled whole: a fair part of what that will cost."""
-LONGEST_WHOLE = 20.0
-"""Seconds that `max_iter` iterations may spend in the functions when those are called one by one. That is
-mostly dispatch, which a whole program saves. A longer solve must stay open to Ctrl-C."""
+"""Seconds of shared solves after which a problem gets its own program: a fair part of what that will cost."""
+
+_spent: weakref.WeakKeyDictionary[FlatProblem, dict[Options, float]] = weakref.WeakKeyDictionary()
+"""Seconds on the shared program, but for the first solve, which compiles."""
 
 
-@dataclasses.dataclass
-class _Record:
-    """Of a problem's shared solves, but for the first, which compiles."""
-
-    seconds: float = 0.0
-    seconds_in_functions: float = 0.0
-    passes: int = 0
-
-
-_records: weakref.WeakKeyDictionary[FlatProblem, dict[Options, _Record]] = weakref.WeakKeyDictionary()
-
-
-def has_earned_its_program(flat: FlatProblem, options: Options, max_iter: int) -> bool:
-    record = _records.get(flat, {}).get(options)
-    if record is None or record.seconds < PATIENCE:
-        return False
-    return record.seconds_in_functions * max_iter <= LONGEST_WHOLE * record.passes
+def solve_now(call: Call, flat: FlatProblem, options: Options, control: Control) -> Solution:
+    spent = _spent.setdefault(flat, {})
+    if spent.get(options, 0) >= PATIENCE and not control.watches:
+        return solve_with_pauses(call, flat, options, control)
+    if not _can_share(call, flat, options):
+        return solve_with_pauses(call, flat, options, control, watched=True)
+    began, solution = time.perf_counter(), solve_on_shared_program(call, flat, options, control)
+    if not control.watches:
+        spent[options] = spent[options] + time.perf_counter() - began if options in spent else 0
+    return solution
 
 
-def solve_by_steps(
+def solve_on_shared_program(
     call: Call, flat: FlatProblem, options: Options, control: Control, functions: Functions | None = None
 ) -> Solution:
     """`functions` take the place of those of `flat`, which then gives only shapes and limits."""
-    began, job = time.perf_counter(), _job(call, flat, options.hessian)
+    refuse_unless_dense_fits(flat, options)
+    job, with_hessian = _job(call, flat, options.hessian), options.hessian == "exact"
     # A step that is run for its question alone may well hold NaN.
     with jax.debug_nans(False), jax.debug_infs(False):
-        if functions is None and not _can_share(flat, options):
-            result = drive(OwnStepper(flat, options, job), options, control, flat.x)
-        else:
-            refuse_unless_dense_fits(flat, options)
-            functions = functions or TracedFunctions(flat, job.parameters, options.hessian == "exact")
-            stepper = SharedStepper(Sizes.of(flat), options, job, functions)
-            result = drive(stepper, options, control, flat.x)
-            passes = int(result.iterations[0]) + 1
-            if control.callback is None:
-                _note(flat, options, time.perf_counter() - began, stepper.seconds_in_functions, passes)
+        stepper = SharedStepper(
+            Sizes.of(flat), options, job, functions or TracedFunctions(flat, job.parameters, with_hessian)
+        )
+        result = stepper.result(drive(stepper, control, flat.x))
         outline = _outline(flat.x, flat.eq, flat.ineq, flat.objective_dtype, flat.dtype)
-        return _solution(result, job._replace(parameters={}, warm=None, kept=None), outline, options.hessian == "exact")
+        return _solution(result, job._replace(parameters={}, warm=None, kept=None), outline, with_hessian)
 
 
-def _can_share(flat: FlatProblem, options: Options) -> bool:
-    """Conjugate gradients would ask too many questions in one step."""
-    by_products = options.hessian in ("hvp", "finite-difference")
+def _can_share(call: Call, flat: FlatProblem, options: Options) -> bool:
+    """Results must stay on a device that was chosen."""
+    # Conjugate gradients ask a question for each product, and the answers cannot be differentiated.
+    by_products = options.hessian == "hvp" or (options.hessian == "finite-difference" and flat.x.size > COMMON_SIZES[0])
     dense = options.linear_solver != "sparse" and dense_bytes(flat, options) <= options.memory_limit
-    return lanes.on_cpu() and Sizes.of(flat).is_small and dense and not by_products
-
-
-def _note(flat: FlatProblem, options: Options, seconds: float, seconds_in_functions: float, passes: int) -> None:
-    records = _records.setdefault(flat, {})
-    if record := records.get(options):
-        record.seconds += seconds
-        record.seconds_in_functions += seconds_in_functions
-        record.passes += passes
-    else:
-        records[options] = _Record()
+    placed = jax.device_count() > 1 and any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(call))
+    return lanes.on_cpu() and Sizes.of(flat).is_small and dense and not by_products and not placed
 
 
 _outline = functools.lru_cache(maxsize=256)(FlatProblem.outline)
@@ -103,5 +83,4 @@ def _job(call: Call, flat: FlatProblem, hessian: str) -> Job:
 @compiled("flat", "with_hessian", quickly=True)
 @solver_settings()
 def _solution(result: Result, job: Job, flat: FlatProblem, with_hessian: bool) -> Any:
-    members_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
-    return jax.tree.map(lambda leaf: leaf[0], unpack(flat, members_first, job, with_hessian))
+    return jax.tree.map(lambda leaf: leaf[0], unpack(flat, members_first(result), job, with_hessian))

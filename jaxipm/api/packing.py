@@ -31,6 +31,17 @@ class Call(NamedTuple):
     numbers: dict[str, Any]
 
 
+def axes_first(call: Call, axes: tuple[int | None, ...] | None) -> tuple[Call, Call]:
+    """The call with the batch axes of its inputs in front, and which of its leaves have one."""
+    shared = jax.tree.map(lambda _: False, call)
+    if axes is None:
+        return call, shared
+    leaves, structure = jax.tree.flatten(call.inputs)
+    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]
+    batched = jax.tree.unflatten(structure, [axis is not None for axis in axes])
+    return call._replace(inputs=jax.tree.unflatten(structure, leaves)), shared._replace(inputs=batched)
+
+
 def _per_member(function: Any, tree: Any, batched: Any, size: int) -> tuple[Any, bool]:
     """Apply a function of one member, and say whether its result has a batch axis."""
     if not any(jax.tree.leaves(batched)):
@@ -112,7 +123,8 @@ def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
 def unpack(flat: FlatProblem, results: Result, jobs: Job, with_hessian: bool) -> Solution:
     """A solution with a leading batch axis."""
     answer, first, status = results.best.answer, flat.eq.size, results.status
-    duals = answer.duals
+    duals, begun = answer.duals, results.evaluations > 0
+    iterates = results.iterations + begun
     return Solution(
         x=flat.x.unravel(answer.x),
         objective=answer.objective.astype(flat.objective_dtype),
@@ -131,7 +143,7 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job, with_hessian: bool) ->
         history=None if results.history is None else _history(flat, results.history),
         _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs)),
         # Each iterate has its derivatives taken, and the first has its gradients taken for scaling too.
-        evaluations=Evaluations(results.evaluations, results.iterations + 2, (results.iterations + 1) * with_hessian),
+        evaluations=Evaluations(results.evaluations, iterates + begun, iterates * with_hessian),
     )
 
 

@@ -46,27 +46,30 @@ def outside_any_trace() -> bool:
     return get_opaque_trace_state() == _top_level()
 
 
-def one_kernel(function: Callable[..., Array], *operands: Any) -> Array:
+def one_kernel(function: Callable[..., T], *operands: Any) -> T:
     """Ask XLA's CPU back end to compile a loop of small steps as a whole, so that a step costs no launch.
 
     It does so by itself below a kilobyte a step. The loop must hold no library call, sort or scatter.
     """
     # XLA aborts on an operand that the kernel does not read, as when it has copied a constant in.
     operands = lax.optimization_barrier(operands)
-    return set_xla_metadata(jax.jit(function)(*operands), xla_cpu_small_call="true", inlineable="false")
+    return _marked(jax.jit(function)(*operands), xla_cpu_small_call="true", inlineable="false")
 
 
 def stored(function: Callable[[], T]) -> T:
     """`function()`, with its results kept out of the kernels that use them. XLA would otherwise compute all that
     leads to a gather inside it, one number at a time.
     """
-    if not lanes.on_cpu():
-        return function()
-    leaves, structure = jax.tree.flatten(jax.jit(function)())
-    return jax.tree.unflatten(structure, [set_xla_metadata(leaves[0], inlineable="false"), *leaves[1:]])
+    return _marked(jax.jit(function)(), inlineable="false") if lanes.on_cpu() else function()
 
 
-def compiled(*static_argnames: str, quickly: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _marked(results: T, **attributes: str) -> T:
+    """The attributes go to the call that made the first result."""
+    leaves, structure = jax.tree.flatten(results)
+    return jax.tree.unflatten(structure, [set_xla_metadata(leaves[0], **attributes), *leaves[1:]])
+
+
+def compiled(*static_argnames: str, quickly: bool = False, donate: tuple[str, ...] = ()) -> Callable[..., Any]:
     """`quickly` is for a program that runs for less time than LLVM would take to optimise it."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,7 +78,7 @@ def compiled(*static_argnames: str, quickly: bool = False) -> Callable[[Callable
         @functools.cache
         def outermost() -> Callable[..., Any]:
             hints = accepted_hints() | ({"xla_backend_optimization_level": 0} if quickly and lanes.on_cpu() else {})
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=hints)
+            return jax.jit(function, static_argnames=static_argnames, donate_argnames=donate, compiler_options=hints)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

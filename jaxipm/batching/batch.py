@@ -1,23 +1,30 @@
 """Solving a batch of jobs in lanes, also when the batch comes from `jax.vmap`."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.blocks import merge_axes
 from jaxipm.arrays.bundle import Packed
+from jaxipm.arrays.kernels import in_few_kernels
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.batching.capacity import lane_count
-from jaxipm.batching.refill import Progress, with_refill
+from jaxipm.batching.refill import EMPTY, Lanes, Progress, read_table, result_layout, with_refill
 from jaxipm.ipm import iteration
 from jaxipm.ipm.plan import Plan
 from jaxipm.ipm.state import State
-from jaxipm.model.job import Job, Result, take, to_lanes
+from jaxipm.model.job import Job, Result, cut_short, in_lanes, members_first, take
 from jaxipm.status import RUNNING
+
+LAUNCH_BOUND = 32
+"""Variables and rows up to which one problem's kernels cost less to run than to launch."""
 
 
 def solver(plan: Plan, batched: Job, progress: Progress | None = None) -> Callable[[Job], Result]:
@@ -26,7 +33,7 @@ def solver(plan: Plan, batched: Job, progress: Progress | None = None) -> Callab
     @jax.custom_batching.custom_vmap
     def solve(jobs: Job) -> Result:
         with solver_settings():
-            return _members_first(_schedule(plan, jobs, batched, progress))
+            return _to_the_end(plan, jobs, batched, progress)
 
     @solve.def_vmap
     def solve_mapped(outer: int, mapped: list[Job], jobs: Job) -> tuple[Result, Any]:
@@ -41,37 +48,108 @@ def solver(plan: Plan, batched: Job, progress: Progress | None = None) -> Callab
     return solve
 
 
-def _members_first(result: Result) -> Result:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result._replace(best=result.best.open()))
-
-
-def _schedule(plan: Plan, jobs: Job, batched: Job, progress: Progress | None) -> Result:
-    size = jobs.member.shape[0]
-    count = lane_count(plan.flat, plan.options, size)
-
-    def in_lanes(members: Array | None) -> Job:
-        chosen = jobs if members is None else take(jobs, batched, members)
-        moved = to_lanes(chosen._replace(parameters={}), batched._replace(parameters={}), count)
-        return moved._replace(parameters=chosen.parameters)
-
-    def init(members: Array | None) -> State:
-        return iteration.init(plan, in_lanes(members), batched.parameters)
-
-    def step(members: Array | None, state: State, occupied: Array) -> State:
-        return iteration.step(plan, in_lanes(members), batched.parameters, state, occupied)
-
-    if size == 0:
+def _to_the_end(plan: Plan, jobs: Job, batched: Job, progress: Progress | None) -> Result:
+    if len(jobs.member) == 0:
         one = jax.tree.map(lambda a, has: jnp.zeros((1, *a.shape[1:]), a.dtype) if has else a, jobs, batched)
-        shapes = jax.eval_shape(lambda jobs: _schedule(plan, jobs, batched, None), one)
-        return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], 0), leaf.dtype), shapes)
-    if size > count:
-        return with_refill(init, step, count, jobs.member, plan.flat.dtype, progress)
-    everywhere, dtype = jnp.ones(count, bool), plan.flat.dtype
-    _, state = lax.while_loop(
-        lambda carry: carry[0] | lanes.any_lane(carry[1].open().result.status == RUNNING),
-        lambda carry: (False, Packed.of(step(None, carry[1].open(), everywhere), dtype)),
-        (True, Packed.of(init(None), dtype)),
-    )
-    if progress:
-        progress(jnp.sum(jobs.member >= 0))
-    return state.open().result
+        shapes = jax.eval_shape(lambda jobs: _to_the_end(plan, jobs, batched, None), one)
+        return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
+    schedule = Schedule(plan, batched, len(jobs.member))
+    start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), schedule.shapes(jobs))
+    return schedule.result(*schedule.advance(jobs, *start, passes=None, progress=progress)[:2])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule:
+    """A run of `size` jobs that may pause. Between pauses it is its lanes and, if those are refilled, a table."""
+
+    plan: Plan
+    batched: Job
+    size: int
+
+    @functools.cached_property
+    def count(self) -> int:
+        return lane_count(self.plan.flat, self.plan.options, self.size)
+
+    @property
+    def refills(self) -> bool:
+        return self.size > self.count
+
+    def shapes(self, jobs: Job) -> tuple[Lanes, Any]:
+        """Of the lanes and the table. A run starts from zeros."""
+        members, dtype = jax.ShapeDtypeStruct((self.count,), np.int32), self.plan.flat.dtype
+        state = jax.eval_shape(self._new_pool, jobs, members if self.refills else None)
+        table = jax.ShapeDtypeStruct((self.size, len(result_layout(state, dtype).rows)), dtype)
+        idle: Any = state, members, jax.ShapeDtypeStruct((), np.int32)
+        return Lanes(*idle), table if self.refills else None
+
+    def advance(
+        self, jobs: Job, before: Lanes, table: Any, passes: Array | None, progress: Progress | None = None
+    ) -> tuple[Lanes, Any, Array]:
+        """Take about `passes`, or go to the end. Returns how many it took too."""
+        flat, advance = self.plan.flat, functools.partial(self._advance, progress=progress)
+        if lanes.on_cpu() and self.size == 1 and not flat.is_sparse and flat.x.size + flat.row_count <= LAUNCH_BOUND:
+            return in_few_kernels(advance, jobs, before, table, passes)
+        return advance(jobs, before, table, passes)
+
+    def _advance(
+        self, jobs: Job, before: Lanes, table: Any, passes: Array | None, progress: Progress | None
+    ) -> tuple[Lanes, Any, Array]:
+        new_pool, step = functools.partial(self._new_pool, jobs), functools.partial(self._step, jobs)
+        if self.refills:
+            return with_refill(new_pool, step, jobs.member, before, table, passes, progress)
+
+        def running(state: Packed[State]) -> Array:
+            return state.open().result.status == RUNNING
+
+        def goes_on(carry: tuple[Packed[State], Array]) -> Array:
+            wanted = (carry[1] == 0) | lanes.any_lane(running(carry[0]))
+            return wanted if passes is None else wanted & (carry[1] < passes)
+
+        def one_pass(carry: tuple[Packed[State], Array]) -> tuple[Packed[State], Array]:
+            state = step(None, carry[0].open(), jnp.ones(self.count, bool))
+            return Packed.of(state, self.plan.flat.dtype), carry[1] + 1
+
+        if passes is None:
+            state = new_pool(None)
+        else:
+            state = lax.cond(before.loaded == 0, lambda: new_pool(None), lambda: before.state)
+        state, taken = lax.while_loop(goes_on, one_pass, (state, jnp.int32(0)))
+        if progress:
+            progress(jnp.sum(jobs.member >= 0))
+        members = jnp.where(running(state), jnp.arange(self.size, dtype=jnp.int32), EMPTY)
+        return Lanes(state, members, jnp.int32(self.size)), None, taken
+
+    def result(self, running: Lanes, table: Any, with_running: bool = False) -> Result:
+        """With the members first."""
+        result = read_table(running, table, with_running) if self.refills else running.state.open().result
+        return members_first(result._replace(best=result.best.open()))
+
+    def result_so_far(self, jobs: Job, running: Lanes, table: Any, status: Array) -> Result:
+        """Members that have not ended get `status`, and those that have not begun get their start."""
+        result = self.result(running, table, with_running=True)
+        x = jobs.x0 if jobs.warm is None else jnp.where(jobs.warm.usable[..., None], jobs.warm.x, jobs.x0)
+        x = jnp.clip(x, jobs.lower[..., : x.shape[-1]], jobs.upper[..., : x.shape[-1]])
+        waiting, zeros = jnp.arange(self.size) >= running.loaded, jax.tree.map(jnp.zeros_like, result)
+        unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), (result.best, result.history))
+        answer = unknown[0].answer._replace(x=x, duals=zeros.best.answer.duals)
+        start = zeros._replace(best=unknown[0]._replace(answer=answer), history=unknown[1], status=status)
+        return jax.tree.map(
+            lambda new, old: jnp.where(waiting.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+            start,
+            cut_short(result, status),
+        )
+
+    @functools.cached_property
+    def _new_pool(self) -> Callable[[Job, Array | None], Packed[State]]:
+        @jax.jit  # So that its shapes and its values come from one trace.
+        def new_pool(jobs: Job, members: Array | None) -> Packed[State]:
+            state = iteration.init(self.plan, self._in_lanes(jobs, members), self.batched.parameters)
+            return Packed.of(state, self.plan.flat.dtype)
+
+        return new_pool
+
+    def _step(self, jobs: Job, members: Array | None, state: State, occupied: Array) -> State:
+        return iteration.step(self.plan, self._in_lanes(jobs, members), self.batched.parameters, state, occupied)
+
+    def _in_lanes(self, jobs: Job, members: Array | None) -> Job:
+        return in_lanes(jobs if members is None else take(jobs, self.batched, members), self.batched, self.count)

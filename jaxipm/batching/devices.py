@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
 
 
 class Placement(NamedTuple):
@@ -59,6 +59,18 @@ def _checked(devices: Any) -> Sequence[Any]:
     return devices
 
 
+def home(placement: Placement | None, leaves: list[Any]) -> Sharding | None:
+    """Where a program of these concrete inputs leaves what each device keeps for itself; None if it is free to move."""
+    ambient = jax.sharding.get_mesh()
+    if placement is not None:
+        mesh = placement.mesh if isinstance(placement.mesh, Mesh) else ambient
+        return NamedSharding(mesh, PartitionSpec(placement.axes))
+    if not ambient.empty:
+        return NamedSharding(ambient, PartitionSpec())
+    sharding = next((leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)), None)
+    return NamedSharding(sharding.mesh, PartitionSpec()) if isinstance(sharding, NamedSharding) else sharding
+
+
 def move_to(placement: Placement, tree: Any) -> Any:
     """Bring concrete arrays that are committed elsewhere onto the placement's devices."""
     wanted = set(placement.mesh.devices.flat)
@@ -70,18 +82,27 @@ def move_to(placement: Placement, tree: Any) -> Any:
     return jax.tree.map(move, tree)
 
 
-def spread(placement: Placement, run: Callable[[Array, Any], Any], size: int, operands: Any, batched: Any) -> Any:
-    """`run(members, operands)` on each device's share. Padding repeats the last member under the label -1."""
+def spread(
+    placement: Placement | None, run: Callable[..., Any], size: int, operands: Any, batched: Any, own: Any = ()
+) -> tuple[Any, Any]:
+    """`run(members, operands, own)` on each device's share, which gives its members' results and its new `own`.
+
+    Out here, the leaves of `own` have a first axis over the devices. Padding repeats the last member under the
+    label -1.
+    """
+    if placement is None:
+        return run(jnp.arange(size, dtype=jnp.int32), operands, own)
     padding = -size % placement.parts
     split, whole = PartitionSpec(placement.axes), PartitionSpec()
 
     def pad(leaf: Array, has_batch: bool) -> Array:
         return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, 0)]) if has_batch and padding else leaf
 
-    def run_share(operands: Any) -> Any:
+    def run_share(operands: Any, own: Any) -> Any:
         share = (size + padding) // placement.parts
         members = jax.lax.axis_index(placement.axes) * share + jnp.arange(share, dtype=jnp.int32)
-        return run(jnp.where(members < size, members, -1), operands)
+        results, own = run(jnp.where(members < size, members, -1), operands, jax.tree.map(lambda a: a[0], own))
+        return results, jax.tree.map(lambda leaf: leaf[None], own)
 
     specs = jax.tree.map(lambda has_batch: split if has_batch else whole, batched)
     operands = jax.tree.map(pad, operands, batched)
@@ -90,9 +111,8 @@ def spread(placement: Placement, run: Callable[[Array, Any], Any], size: int, op
         operands = jax.tree.map(
             lambda a, spec: jax.sharding.reshard(a, NamedSharding(placement.mesh, spec)), operands, specs
         )
-    results = jax.shard_map(run_share, mesh=placement.mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
-        operands
-    )
+    on_each = jax.shard_map(run_share, mesh=placement.mesh, in_specs=(specs, split), out_specs=split, check_vma=False)
+    results, own = on_each(operands, own)
     if padding and explicit:
         results = jax.sharding.reshard(results, NamedSharding(placement.mesh, whole))
-    return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results
+    return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results, own

@@ -5,7 +5,6 @@ Members are set up a block at a time into a pool, so that set-up stays out of th
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,73 +25,90 @@ Progress = Callable[[Array], None]
 EMPTY = -1
 
 
-class _Lanes(NamedTuple):
+class Lanes(NamedTuple):
+    """Zeros are lanes that have not begun."""
+
     state: Packed[State]
     members: Array
     """Which member each lane holds, or `EMPTY`."""
     loaded: Array
     """How many members have been given a lane."""
 
+    def is_running(self, size: int) -> Array:
+        return (self.loaded < size) | lanes.any_lane(self.members != EMPTY)
+
+    def ended(self, labels: Array) -> Array:
+        """How many members have ended, not counting padding, which comes last and has a negative label."""
+        real = jnp.sum(labels >= 0)
+        return jnp.minimum(self.loaded, real) - jnp.sum((self.members != EMPTY) & (self.members < real))
+
+
+Run = tuple[Lanes, Array, Array]
+"""The lanes, a table with a row for each member's result, and the number of passes taken."""
+
 
 def with_refill(
-    init: Callable[[Array], State],
+    new_pool: Callable[[Array], Packed[State]],
     step: Callable[[Array, State, Array], State],
-    count: int,
     labels: Array,
-    dtype: np.dtype,
+    before: Lanes,
+    table: Array,
+    passes: Array | None,
     progress: Progress | None,
-) -> Result:
-    """Run every member through `count` lanes. The result has the members along its last axis."""
-    size, positions = len(labels), jnp.arange(count, dtype=jnp.int32)
-    new_pool = jax.jit(lambda members: Packed.of(init(members), dtype))
+) -> Run:
+    """Go on until every member has ended, or else for at least `passes` and fewer than twice as many."""
+    size, count, dtype = len(labels), len(before.members), table.dtype
     load, store = (_load_each, _store_each) if lanes.on_cpu() else (_load_all, _store_all)
 
-    def run_block(block: Array, carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
-        first = block * count
-        pool, end = new_pool(first + positions), jnp.minimum(first + count, size)
+    def run_block(run: Run) -> Run:
+        first = jnp.minimum(run[0].loaded, size - 1) // count * count
+        pool, end = new_pool(first + jnp.arange(count, dtype=jnp.int32)), jnp.minimum(first + count, size)
 
-        def one_pass(carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
-            packed, members, loaded = load(carry[0], pool, first, end)
+        def one_pass(run: Run) -> Run:
+            packed, members, loaded = load(run[0], pool, first, end)
             state = step(members, packed.open(), members != EMPTY)
             ended = (members != EMPTY) & (state.result.status != RUNNING)
-            table = store(carry[1], state.result, members, ended)
-            return _Lanes(Packed.of(state, dtype), jnp.where(ended, EMPTY, members), loaded), table
+            table = store(run[1], state.result, members, ended)
+            return Lanes(Packed.of(state, dtype), jnp.where(ended, EMPTY, members), loaded), table, run[2] + 1
 
-        def goes_on(carry: tuple[_Lanes, Array]) -> Array:
-            return (carry[0].loaded < end) | ((end == size) & lanes.any_lane(carry[0].members != EMPTY))
+        def goes_on(run: Run) -> Array:
+            unfinished = (run[0].loaded < end) | ((end == size) & run[0].is_running(size))
+            # A pause within a block costs making its pool again.
+            return unfinished if passes is None else unfinished & (run[2] < 2 * passes - 1)
 
-        after = lax.while_loop(goes_on, one_pass, carry)
+        after = lax.while_loop(goes_on, one_pass, run)
         if progress:
-            progress(_ended(after[0], labels) - _ended(carry[0], labels))
+            progress(after[0].ended(labels) - run[0].ended(labels))
         return after
 
-    # Zeros read as a lane that has ended.
-    idle = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(new_pool, positions))
-    results = jax.eval_shape(lambda packed: Bundle.of(packed.open().result, dtype), idle)
-    start = (
-        _Lanes(idle, jnp.full_like(positions, EMPTY), jnp.int32(0)),
-        jnp.zeros((size, results.rows.shape[0]), dtype),
-    )
-    _, table = lax.fori_loop(jnp.int32(0), jnp.int32(math.ceil(size / count)), run_block, start)
-    return dataclasses.replace(results, rows=table.T).open()
+    def more_blocks(run: Run) -> Array:
+        return run[0].is_running(size) if passes is None else run[0].is_running(size) & (run[2] < passes)
+
+    before = before._replace(members=jnp.where(before.loaded == 0, EMPTY, before.members))
+    return lax.while_loop(more_blocks, run_block, (before, table, jnp.int32(0)))
 
 
-def _ended(running: _Lanes, labels: Array) -> Array:
-    """How many members have ended, not counting padding, which comes last and has a negative label."""
-    real = jnp.sum(labels >= 0)
-    return jnp.minimum(running.loaded, real) - jnp.sum((running.members != EMPTY) & (running.members < real))
+def result_layout(state: Packed[State], dtype: np.dtype) -> Bundle[Result]:
+    return jax.eval_shape(lambda packed: Bundle.of(packed.open().result, dtype), state)
+
+
+def read_table(running: Lanes, table: Array, with_running: bool) -> Result:
+    """With the members along the last axis; and if asked, with the results so far of those that are in the lanes."""
+    if with_running:
+        table = _store_all(table, running.state.open().result, running.members, running.members != EMPTY)
+    return dataclasses.replace(result_layout(running.state, table.dtype), rows=table.T).open()
 
 
 # A CPU copies only the lanes that change, one by one. An accelerator moves all of them at once.
 
 
-def _load_each(running: _Lanes, pool: Packed[State], first: Array, end: Array) -> _Lanes:
+def _load_each(running: Lanes, pool: Packed[State], first: Array, end: Array) -> Lanes:
     waiting = lanes.as_bits(running.members == EMPTY)
 
-    def load(carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
+    def load(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         (state, members, loaded), lane = carry
         state = jax.tree.map(lambda old, new: lanes.put(old, lanes.cut(new, loaded - first), lane), state, pool)
-        return _Lanes(state, lanes.put(members, loaded[None], lane), loaded + 1), lanes.next_lane(waiting, lane)
+        return Lanes(state, lanes.put(members, loaded[None], lane), loaded + 1), lanes.next_lane(waiting, lane)
 
     return lax.while_loop(
         lambda carry: (carry[1] >= 0) & (carry[0].loaded < end), load, (running, lanes.next_lane(waiting))
@@ -107,13 +123,13 @@ def _store_each(table: Array, results: Result, members: Array, ended: Array) -> 
     return lanes.for_each(ended, store, table)
 
 
-def _load_all(running: _Lanes, pool: Packed[State], first: Array, end: Array) -> _Lanes:
+def _load_all(running: Lanes, pool: Packed[State], first: Array, end: Array) -> Lanes:
     empty = running.members == EMPTY
     drawn = running.loaded + jnp.cumsum(empty, dtype=jnp.int32) - 1
     fresh = empty & (drawn < end)
     arrivals = jax.tree.map(lambda leaf: leaf.at[..., drawn - first].get(mode="clip"), pool)
     loaded = running.loaded + jnp.sum(fresh, dtype=jnp.int32)
-    return _Lanes(lanes.select(fresh, arrivals, running.state), jnp.where(fresh, drawn, running.members), loaded)
+    return Lanes(lanes.select(fresh, arrivals, running.state), jnp.where(fresh, drawn, running.members), loaded)
 
 
 def _store_all(table: Array, results: Result, members: Array, ended: Array) -> Array:

@@ -105,8 +105,9 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):
         sides = bounds.lb, bounds.ub
     else:
+        # SciPy reads an empty list as no bounds too.
         pairs = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
-        if any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
+        if any(not np.iterable(pair) or [np.size(side) for side in pair] != [1, 1] for pair in pairs):
             raise ValueError(f"bounds must be a Bounds, or one (min, max) pair for each of the {n} variables.")
         sides = (
             np.hstack([-np.inf if low is None else low for low, _ in pairs]),

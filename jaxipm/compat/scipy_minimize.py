@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxipm.api.calls import prepare, read_control, solve
-from jaxipm.api.concrete import solve_by_steps
+from jaxipm.api.concrete import solve_on_shared_program
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.compat import snapping
 from jaxipm.compat.differences import Differences
@@ -60,7 +60,7 @@ def minimize(
         raise ValueError(f"x0 must have one dimension, not shape {start.shape}. jaxipm.solve takes any shape.")
     given = {"tol": tol, "method": method, **(options or {}), **more_options}
     settings = read_options(given, hess)
-    control = read_control(read_callback(callback, given["method"]), given.get("max_time"))
+    control = dict(callback=read_callback(callback, given["method"]), max_time=given.get("max_time"))
     # An outer `minimize` may be tracing the function that calls this one.
     with jax.core.eval_context(), jax.enable_x64(True):
         objective = read_objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
@@ -73,7 +73,7 @@ def minimize(
         traceable = [True] * len(stated) if _traces(problem, start) else [_is_traceable(one, start) for one in stated]
         functions: Functions
         if all(traceable):
-            solution = solve(problem, start, **control._asdict(), **settings)
+            solution = solve(problem, start, **control, **settings)
             flat, parameters = flatten_problem(problem, start, ())
             functions = TracedFunctions(flat, {**parameters, "args": []}, with_hessian=False)
         else:
@@ -81,7 +81,7 @@ def minimize(
             settings = _within_reach(settings, functions, len(start))
             problem = _problem([_stand_in(()), *(_stand_in((p.size,)) for p in functions.constraints)], ordered, limits)
             call, flat, chosen = prepare(problem, start, (), None, settings)
-            solution = solve_by_steps(call, flat, chosen, control, functions)
+            solution = solve_on_shared_program(call, flat, chosen, read_control(**control, options=chosen), functions)
         return _result(jax.device_get(solution), functions, blocks, limits, settings)
 
 

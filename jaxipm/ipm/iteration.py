@@ -36,7 +36,7 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
 
     verdict, monitor, result = judge(iterate, state.monitor, state.result, state.recovery.trap)
     iterate = iterate._replace(mode=iterate.mode._replace(holding=verdict.holding))
-    result = trace.record(plan, iterate, state.barrier.mu, state.shown, result, occupied)
+    result, latest = trace.record(plan, iterate, state.barrier.mu, state.shown, result, occupied)
 
     barrier, new_barrier = supervise(iterate, state.barrier, verdict.idle, plan.adaptive, plan.schedule)
     request = Request(
@@ -50,7 +50,7 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
     )
     move = plan.method.advance(iterate, state.method, request)
 
-    state = state._replace(barrier=barrier, hessian=hessian, monitor=monitor, result=result)
+    state = state._replace(barrier=barrier, hessian=hessian, monitor=monitor, result=result, latest=latest)
     return _move_on(plan, iterate, state, verdict, move)
 
 
@@ -129,7 +129,8 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
             fault_row=none,
             history=trace.blank_history(plan.options, x),
         ),
-        shown=trace.no_step(plan.options, mu),
+        shown=trace.no_step(plan, mu),
+        latest=trace.nothing_to_show(plan, x),
     )
     if plan.start == "plain":
         return state

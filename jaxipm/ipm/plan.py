@@ -38,11 +38,11 @@ class Plan:
     adaptive: bool
     schedule: Schedule
     start: str
-    latest_only: bool = False
-    """The history has one row, for the latest iterate."""
+    watched: bool
+    """Whether the state keeps its latest iterate for a driver to show."""
 
     @classmethod
-    def of(cls, flat: FlatProblem, options: Options) -> "Plan":
+    def of(cls, flat: FlatProblem, options: Options, watched: bool = False) -> "Plan":
         hessian, adaptive = _hessian(options), options.barrier != "monotone"
         method: Method
         if options.method == "trust-region" or isinstance(hessian, Products):
@@ -53,7 +53,7 @@ class Plan:
             method = FilterMethod(RULES[options.barrier])
         schedule = hybrid_schedule if isinstance(method, HybridMethod) and not adaptive else superlinear_schedule
         start = AUTO_START if options.start == "auto" else options.start
-        return cls(flat, options, hessian, method, adaptive, schedule, start)
+        return cls(flat, options, hessian, method, adaptive, schedule, start, watched)
 
 
 def _hessian(options: Options) -> Hessian:

@@ -36,3 +36,5 @@ class State(NamedTuple):
     """The best point so far, with the status and the iteration count."""
     shown: StepReport | None
     """Kept only for a log or a history."""
+    latest: Array | None
+    """For a driver: the member, or −1 if the lane was idle; the iteration's number; and its row of the history."""

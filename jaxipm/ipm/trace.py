@@ -27,8 +27,8 @@ COLUMNS = (
 HEADINGS = ("stationar.", "feasibil.", "complem.", "mu", "shift", "primal step", "dual step")
 
 
-def no_step(options: Options, like: Array) -> StepReport | None:
-    if not (options.verbose or options.history):
+def no_step(plan: Plan, like: Array) -> StepReport | None:
+    if not (plan.watched or plan.options.verbose or plan.options.history):
         return None
     zero = jnp.zeros_like(like)
     return StepReport(lanes.codes(like, StepKind.START), primal_length=zero, dual_length=zero, shift=zero)
@@ -39,30 +39,29 @@ def blank_history(options: Options, x: Array) -> Array | None:
     return jnp.full(shape, jnp.nan, x.dtype) if options.history else None
 
 
-def record(plan: Plan, iterate: Iterate, mu: Array, last: StepReport | None, result: Result, occupied: Array) -> Result:
-    """Log and store the current iterate, with the step that led to it."""
+def nothing_to_show(plan: Plan, x: Array) -> Array | None:
+    return jnp.full((2 + len(COLUMNS) + x.shape[0], x.shape[1]), -1, x.dtype) if plan.watched else None
+
+
+def record(
+    plan: Plan, iterate: Iterate, mu: Array, last: StepReport | None, result: Result, occupied: Array
+) -> tuple[Result, Array | None]:
+    """Log and store the current iterate, with the step that led to it. Returns the state's `latest` too."""
     model, options = iterate.model, plan.options
     if last is None:
-        return result
+        return result, None
     scale, iterations = model.scales.objective, result.iterations
     step = [mu / scale, last.shift, last.primal_length, last.dual_length, last.kind.astype(scale.dtype)]
     numbers = jnp.stack([iterate.point.objective / scale, *iterate.optimality.residuals, *step])
     running = occupied & (result.status == RUNNING)
+    members = jnp.where(running, model.job.member, -1)
     if options.verbose:
-        jax.debug.callback(
-            functools.partial(print_rows, describe_storage(model.flat)),
-            model.job.member,
-            iterations,
-            numbers,
-            running,
-        )
-    if result.history is None:
-        return result
+        jax.debug.callback(functools.partial(print_rows, describe_storage(model.flat)), members, iterations, numbers)
     row = jnp.concatenate([numbers, iterate.x * model.scales.x_unit])
-    if plan.latest_only:
-        return result._replace(history=row[None])
-    slot = jnp.where(running, iterations, options.history)
-    return result._replace(history=result.history.at[slot, :, jnp.arange(len(slot))].set(row.T, mode="drop"))
+    if result.history is not None:
+        slot = jnp.where(running, iterations, options.history)
+        result = result._replace(history=result.history.at[slot, :, jnp.arange(len(slot))].set(row.T, mode="drop"))
+    return result, jnp.concatenate([jnp.stack([members, iterations]).astype(row.dtype), row]) if plan.watched else None
 
 
 def describe_storage(flat: FlatProblem) -> str | None:
@@ -79,10 +78,10 @@ def describe_storage(flat: FlatProblem) -> str | None:
     return f"linear solver: {'sparse' if stored_sparse else 'dense'}; {'; '.join(parts)}"
 
 
-def print_rows(storage: str | None, members: Any, iterations: Any, numbers: Any, running: Any) -> None:
+def print_rows(storage: str | None, members: Any, iterations: Any, numbers: Any) -> None:
     members, iterations, numbers = np.asarray(members), np.asarray(iterations), np.asarray(numbers)
     in_batch = len(members) > 1
-    for lane in np.flatnonzero(np.asarray(running) & (members >= 0)):
+    for lane in np.flatnonzero(members >= 0):
         if members[lane] == 0 and iterations[lane] == 0:
             headings = "".join(f"{heading:>12}" for heading in HEADINGS)
             header = f"{'member ' * in_batch}iter {'objective':>16}{headings}  kind"

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.model.flat import Parameters
+from jaxipm.status import RUNNING
 
 
 class Duals(NamedTuple):
@@ -81,6 +82,22 @@ def to_lanes(tree: Any, batched: Any, count: int) -> Any:
         return jnp.moveaxis(leaf, 0, -1) if has else jnp.broadcast_to(leaf[..., None], (*leaf.shape, count))
 
     return jax.tree.map(move, tree, batched)
+
+
+def in_lanes(jobs: Job, batched: Job, count: int) -> Job:
+    """The parameters stay as they are, for `vmap`."""
+    moved = to_lanes(jobs._replace(parameters={}), batched._replace(parameters={}), count)
+    return moved._replace(parameters=jobs.parameters)
+
+
+def members_first(result: Result) -> Result:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+
+
+def cut_short(result: Result, status: Array) -> Result:
+    """End what is still running. Its last step has led to a point that was never judged, and so does not count."""
+    running = result.status == RUNNING
+    return result._replace(status=jnp.where(running, status, result.status), iterations=result.iterations - running)
 
 
 def vmap_axes(batched: Any) -> Any:

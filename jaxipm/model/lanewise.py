@@ -15,13 +15,9 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxipm.arrays import lanes
+from jaxipm.arrays.jaxprs import ELEMENTWISE, bind
 from jaxipm.model.sparsity.flow import constant_values
 
-ELEMENTWISE = frozenset(
-    "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq erf exp expm1 ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan "
-    "tanh".split()
-)
 SAME_SETTINGS = frozenset("concatenate cumsum reduce_max reduce_min reduce_sum rev split squeeze stack unstack".split())
 """They name their axes from the front, so a further axis at the back changes nothing."""
 DEAR = frozenset(("sin", "cos"))
@@ -99,7 +95,7 @@ def _run(program: Any, inputs: list[_Value], count: int) -> list[_Value]:
         if equation.primitive.name in ("jit", "pjit"):
             results = _run(equation.params["jaxpr"], operands, count)
         elif not any(operand.has_lanes for operand in operands):
-            results = [_Value(array, False) for array in _bind(equation, *(operand.array for operand in operands))]
+            results = [_Value(array, False) for array in bind(equation, *(operand.array for operand in operands))]
         else:
             results = [_Value(array, True) for array in jax.tree.leaves(_in_lanes(equation, operands, count))]
         values.update(zip(equation.outvars, results))
@@ -121,21 +117,14 @@ def _deferred(equation: Any, operands: list[_Value | _Padded], count: int) -> _P
     return _Padded(shape, [(corner + padding[:, 0], piece) for corner, piece in pieces(operands[0])])
 
 
-def _bind(equation: Any, *arrays: Any) -> list[Array]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
-
-
 def _in_lanes(equation: Any, operands: list[_Value], count: int) -> Any:
     name, settings, first = equation.primitive.name, equation.params, operands[0].array
     shape = (*equation.outvars[0].aval.shape, count) if equation.outvars else ()
     if name in ELEMENTWISE:
-        (result,) = _bind(equation, *(jnp.broadcast_to(_in_all(operand, count), shape) for operand in operands))
+        (result,) = bind(equation, *(jnp.broadcast_to(_in_all(operand, count), shape) for operand in operands))
         return lanes.kept_apart(result) if name in DEAR and jnp.issubdtype(result.dtype, jnp.floating) else result
     if name in SAME_SETTINGS:
-        return _bind(equation, *(_in_all(operand, count) for operand in operands))
+        return bind(equation, *(_in_all(operand, count) for operand in operands))
     if not any(operand.has_lanes for operand in operands[1:]):
         if name == "broadcast_in_dim":
             return lax.broadcast_in_dim(first, shape, (*settings["broadcast_dimensions"], len(shape) - 1))
@@ -147,6 +136,6 @@ def _in_lanes(equation: Any, operands: list[_Value], count: int) -> Any:
             numbers = settings["dimension_numbers"]
             numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
             wider = {**settings, "dimension_numbers": numbers, "slice_sizes": (*settings["slice_sizes"], count)}
-            return _bind(equation.replace(params=wider), first, operands[1].array)
+            return bind(equation.replace(params=wider), first, operands[1].array)
     axes = [-1 if operand.has_lanes else None for operand in operands]
-    return jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*(operand.array for operand in operands))
+    return jax.vmap(lambda *arrays: bind(equation, *arrays), axes, -1)(*(operand.array for operand in operands))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Var
 
+from jaxipm.arrays.jaxprs import inner_jaxprs
 from jaxipm.model import fingerprint
 
 SMALLEST_SPARSE = 64
@@ -21,9 +22,8 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, and of those nested in it."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from equations(inner)
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
 
 
 def is_float(value: Any) -> bool:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
 from jaxipm.linalg.operators import Curvature
-from jaxipm.model.scaled import Model, Slopes, in_scaled_units
+from jaxipm.model.scaled import Model, Slopes, hessian_in_scaled_units, in_scaled_units
 
 
 class Question(enum.IntEnum):
@@ -25,10 +25,11 @@ class Question(enum.IntEnum):
     FIRST_ORDER = 3
     SECOND_ORDER = 4
     LAGRANGIAN_GRADIENT = 5
+    VALUES = 6
 
     def axes(self) -> tuple[str, ...]:
         """Of each part of the answer: "x" runs over the variables, and "c" over the rows."""
-        return ((), ("",), ("c",), ("x", "cx"), ("x", "cx", "x", "xx"), ("x",))[self]
+        return ((), ("",), ("c",), ("x", "cx"), ("x", "cx", "x", "xx"), ("x",), ("", "c"))[self]
 
     def shapes(self, variables: int, rows: int) -> list[tuple[int, ...]]:
         return [tuple(variables if axis == "x" else rows for axis in part) for part in self.axes()]
@@ -64,14 +65,17 @@ class RelayedModel(Model):
     def rows(self, x: Array) -> Array:
         return self.scales.rows * self._ask(Question.ROWS, x)[0]
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        objective, rows = self._ask(Question.VALUES, x)
+        return self.scales.objective * objective, self.scales.rows * rows
+
     def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
         (gradient, jacobian), (weight, y) = self._ask(Question.FIRST_ORDER, x), self._user_weights(weight, y)
         return self._slopes(gradient, jacobian, weight * gradient - DenseMatrix.of(jacobian).transposed_times(y))
 
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
         *slopes, hessian = self._ask(Question.SECOND_ORDER, x, *self._user_weights(weight, y))
-        free, unit = self.x_box.free, self.scales.x_unit
-        hessian = jnp.where(free & free[:, None], hessian * unit * unit[:, None], 0)
+        hessian = hessian_in_scaled_units(hessian, self.scales, self.x_box.free)
         return self._slopes(*slopes), DenseCurvature(DenseMatrix.of(hessian))
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:

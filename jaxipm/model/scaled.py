@@ -42,6 +42,10 @@ def in_scaled_units(*slopes: Array, scales: Scales, free: Array) -> tuple[Array,
     )
 
 
+def hessian_in_scaled_units(hessian: Array, scales: Scales, free: Array) -> Array:
+    return jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Model:
     """min f(x) subject to r(v) = c(x) − (0, s) = 0 and v = (x, s) in the box."""
@@ -113,6 +117,9 @@ class Model:
         rows = functools.partial(without_scatters, self.flat.rows) if self.flat.is_sparse else self.flat.rows
         return self.scales.rows * self._each(rows, x)
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self.objective(x), self.rows(x)
+
     def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
         if self.flat.is_sparse:
             gradient, products = stored(lambda: self._first_products(x))
@@ -142,7 +149,7 @@ class Model:
 
         def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
             gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
-            hessian = jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
+            hessian = hessian_in_scaled_units(hessian, scales, free)
             return *in_scaled_units(gradient, jacobian, of_lagrangian, scales=scales, free=free), hessian
 
         gradient, jacobian, of_lagrangian, hessian = self._each(

@@ -61,6 +61,8 @@ def _describe_one(solution: Any) -> str:
                 f"Reached max_iter {after}; this is the best point seen ({errors}).{worst} "
                 "Raise max_iter, or pass this solution as warm_start to go on."
             )
+        case Status.MAX_TIME | Status.STOPPED if int(solution.evaluations.functions) == 0:
+            return "The batch was stopped before this member began, so x is its start. Pass it as warm_start to go on."
         case Status.MAX_TIME:
             return (
                 f"Reached max_time {after}; this is the best point seen ({errors}).{worst} "

@@ -8,7 +8,7 @@ from jax import Array
 
 
 class ProgressBar:
-    """Lives as long as the compiled program, and draws a new bar for each run of it."""
+    """Under a trace it lives as long as the compiled program, and draws a new bar for each run of it."""
 
     def __init__(self, total: int) -> None:
         try:
@@ -19,14 +19,18 @@ class ProgressBar:
         self._new_bar, self._bar, self._lock = tqdm, None, threading.Lock()
 
     def __call__(self, ended: Array) -> None:
-        jax.debug.callback(self._advance, ended)
+        jax.debug.callback(self.advance, ended)
 
-    def _advance(self, ended: Any) -> None:
+    def advance(self, ended: Any) -> None:
         if int(ended) == 0:
             return
         with self._lock:
             bar = self._bar = self._new_bar(total=self._total, unit="problem") if self._bar is None else self._bar
             bar.update(int(ended))
             if bar.n >= bar.total:
-                bar.close()
-                self._bar = None
+                self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

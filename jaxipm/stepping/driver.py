@@ -1,65 +1,122 @@
-"""The loop in Python. Between steps it writes the log and the history, calls back, and looks at the clock."""
+"""The loop in Python. Between steps it writes the log, calls back, and looks at the clock."""
 
+import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxipm.ipm import trace
-from jaxipm.model.job import Result
 from jaxipm.model.trees import Layout
-from jaxipm.options import Options
+from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Iteration, Residuals
-from jaxipm.status import RUNNING, Status
-from jaxipm.stepping.steppers import Stepper
+from jaxipm.status import Status
 
-LONGEST_WAIT = 0.2
-"""Seconds in one call of a compiled program, which nothing can interrupt."""
+LONGEST_WAIT = 0.25
+"""Seconds in one call of a compiled program, which nothing can interrupt. A batch may take twice as long."""
 PASS_GROWTH = 8
-"""From one such call to the next, while their time is unknown or short."""
+"""A time measured on a few passes is trusted for this many times more."""
 
 
 class Control(NamedTuple):
     callback: Callable[[Iteration], Any] | None = None
     max_time: float | None = None
+    verbose: bool = False
+    progress: ProgressBar | None = None
+
+    @property
+    def watches(self) -> bool:
+        return self.verbose or self.callback is not None
 
 
-def drive(stepper: Stepper, options: Options, control: Control, x: Layout) -> Result:
-    """The clock starts after the first step, which may have had to be compiled."""
-    watched, passes = options.verbose or options.history or control.callback, 1
-    rows: list[np.ndarray] = []
-    glance, began = stepper.advance(passes), time.perf_counter()
+class Glance(NamedTuple):
+    """What the driver sees when the iteration pauses."""
+
+    running: bool
+    passes: int
+    ended: int
+    """Members, so far."""
+    latest: Any
+    """That of the `State`, if it is watched."""
+
+
+@dataclasses.dataclass
+class Pace:
+    """How fast a program was last seen to run."""
+
+    seconds: float = np.inf
+    """For one pass."""
+    most: int = 1
+
+    def passes_in(self, seconds: float) -> int:
+        return int(max(1, min(seconds / self.seconds, self.most)))
+
+    def forget(self) -> None:
+        """The call under way includes compiling."""
+        self.seconds = np.inf
+
+    def note(self, passes: int, seconds: float) -> None:
+        self.seconds, self.most = seconds / max(passes, 1) + 1e-9, min(max(self.most, PASS_GROWTH * passes), 2**20)
+
+
+class Stepper(Protocol):
+    @property
+    def pace(self) -> Pace: ...
+
+    @property
+    def storage(self) -> str | None:
+        """For the log."""
+        ...
+
+    def advance(self, passes: int) -> Glance:
+        """Take at least one step, and fewer than twice `passes`."""
+        ...
+
+
+def drive(stepper: Stepper, control: Control, x: Layout) -> Status | None:
+    """Returns why the run was cut short, if it was. The clock leaves out a first step that may have been compiled."""
+    pace, ended = stepper.pace, 0
+    left = np.inf if control.max_time is None else control.max_time
+    now = time.perf_counter()
     while True:
-        status, index = glance.status, glance.iterations - (glance.status == RUNNING)
-        if watched and status != Status.INVALID_BOUNDS:
-            rows += [glance.row] * (len(rows) < options.history)
-            if options.verbose:
-                trace.print_rows(stepper.storage, [0], [index], glance.row[: len(trace.COLUMNS), None], [True])
-            if control.callback and _asks_to_stop(control.callback, index, glance.row, x) and status == RUNNING:
-                status = Status.STOPPED
-        left = np.inf if control.max_time is None else began + control.max_time - time.perf_counter()
-        if status == RUNNING and left <= 0:
-            status = Status.MAX_TIME
-        if status != RUNNING:
-            break
-        start, before, glance = time.perf_counter(), glance.iterations, stepper.advance(passes)
-        if not watched:
-            each = (time.perf_counter() - start) / max(glance.iterations - before, 1) + 1e-9
-            passes = int(np.clip(min(LONGEST_WAIT, left / 2) / each, 1, min(PASS_GROWTH * passes, 2**20)))
-    history: Any = None
-    if options.history:
-        history = np.full((options.history, len(glance.row), 1), np.nan, glance.row.dtype)
-        history[: len(rows), :, 0] = np.reshape(rows, (-1, len(glance.row)))
-    counts: Any = np.array([[status], [index]], np.int32)
-    return stepper.result()._replace(status=counts[0], iterations=counts[1], history=history)
+        before, glance = now, stepper.advance(1 if control.watches else pace.passes_in(min(LONGEST_WAIT, left / 4)))
+        compiled = pace.seconds == np.inf
+        pace.note(glance.passes, time.perf_counter() - before)
+        if control.progress:
+            control.progress.advance(glance.ended - ended)
+        stop = control.watches and _show(glance.latest, stepper, control, x)
+        if not glance.running:
+            return None
+        now = time.perf_counter()
+        left, ended = left - (now - before) * (not compiled), glance.ended
+        if stop or left <= 0:
+            return Status.STOPPED if stop else Status.MAX_TIME
 
 
-def _asks_to_stop(callback: Callable[[Iteration], Any], index: int, row: Any, x: Layout) -> bool:
-    shown = dict(zip(trace.COLUMNS, row.tolist()))
-    residuals = Residuals(*(shown[name] for name in Residuals._fields))
+def _show(latest: np.ndarray, stepper: Stepper, control: Control, x: Layout) -> bool:
+    """Returns whether the callback has asked to stop."""
+    (members, numbers), rows = latest[:2].astype(int), latest[2:]
+    if control.verbose:
+        trace.print_rows(stepper.storage, members, numbers, rows[: len(trace.COLUMNS)])
+    for lane in np.flatnonzero(members >= 0) if control.callback else ():
+        shown = dict(zip(trace.COLUMNS, rows[:, lane].tolist()))
+        iteration = Iteration(
+            number=int(numbers[lane]),
+            x=x.unravel(rows[len(shown) :, lane]),
+            objective=shown["objective"],
+            residuals=Residuals(*(shown[name] for name in Residuals._fields)),
+            mu=shown["mu"],
+            member=int(members[lane]),
+        )
+        if _asks_to_stop(control.callback, iteration):
+            return True
+    return False
+
+
+def _asks_to_stop(callback: Any, iteration: Iteration) -> bool:
     try:
-        answer = callback(Iteration(index, x.unravel(row[len(shown) :]), shown["objective"], residuals, shown["mu"]))
+        answer = callback(iteration)
     except StopIteration:
         return True
     return answer is True or (getattr(answer, "dtype", None) == np.bool_ and answer.shape == () and bool(answer))

@@ -14,7 +14,7 @@ import jaxipm
 from benchmarks import structured
 from jaxipm import Status
 from jaxipm.api import calls, concrete
-from jaxipm.stepping import steppers
+from jaxipm.stepping import shared
 from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, compilations, near, status
 
 
@@ -64,13 +64,13 @@ def test_a_problem_that_is_solved_again_and_again_gets_a_program_of_its_own(monk
 
 
 def test_a_step_with_many_evaluations_gets_a_longer_tape(monkeypatch):
-    monkeypatch.setattr(steppers, "SPARE_ANSWERS", -50)
+    monkeypatch.setattr(shared, "SPARE_ANSWERS", -50)
     near(hs71().x, HS71_X)
 
 
 def test_evaluations_are_those_that_the_functions_see(monkeypatch):
-    asked, evaluate = [], steppers.SharedStepper._evaluate
-    monkeypatch.setattr(steppers.SharedStepper, "_evaluate", lambda *q: asked.append(q[1].name) or evaluate(*q))
+    asked, evaluate = [], shared.SharedStepper._evaluate
+    monkeypatch.setattr(shared.SharedStepper, "_evaluate", lambda *q: asked.append(q[1].name) or evaluate(*q))
     solution = jaxipm.solve(jaxipm.Problem(lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2), [-1.2, 1])
     assert solution.evaluations.functions == asked.count("OBJECTIVE") > solution.iterations + 1
     assert solution.evaluations.hessians == asked.count("SECOND_ORDER") == solution.evaluations.gradients - 1

@@ -111,7 +111,6 @@ class FilterMethod:
             max_backtracks=lanes.codes(theta, MAX_BACKTRACKS) * ~watching,
             shortest=tests.shortest,
             first_cut=jnp.full_like(theta, 0.5),
-            reset_slacks=True,
         )
         move, search = follow_course(course, acceptance, request)
         lowered_phi = (search.length > tests.switch_length) & tests.armijo(search.length, search.trial)

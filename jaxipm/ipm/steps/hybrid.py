@@ -99,7 +99,6 @@ class HybridMethod:
             max_backtracks=lanes.codes(longest, MAX_BACKTRACKS),
             shortest=jnp.zeros_like(longest),
             first_cut=jnp.where(merit.after_trust_region, trusted, 0.5),
-            reset_slacks=True,
         )
         move, _ = follow_course(course, acceptance, request._replace(step=request.step & (special | promising)))
         radius = 2 * metric_length(metric, move.point.v - point.v)  # (3.34)

@@ -26,7 +26,6 @@ class Acceptance(NamedTuple):
     max_backtracks: Array
     shortest: Array
     first_cut: Array
-    reset_slacks: bool
 
 
 class Search(NamedTuple):
@@ -81,7 +80,7 @@ def line_search(
     def try_once(search: Search) -> Search:
         direction, length = search.step(plain, full_length, iterate.mode.keeping)
         # Lanes that are done evaluate their last point again, which spares masking every value.
-        trial = evaluate(iterate, length * direction.dv, mu, acceptance.reset_slacks)
+        trial = evaluate(iterate, length * direction.dv, mu)
         accepted = search.pending & jnp.isfinite(trial.theta) & acceptance.accepts(search.length, trial)
         rejected = search.pending & ~accepted
         after_opening = search.on_detour & (search.corrections == 0)

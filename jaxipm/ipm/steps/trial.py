@@ -47,18 +47,19 @@ class Baseline(NamedTuple):
         return cls(local.theta, objective + barrier, 2 * lanes.norm(local.row_noise), phi_noise)
 
 
-def evaluate(iterate: Iterate, change: Array, mu: Array, reset_slacks: bool) -> Trial:
+def evaluate(iterate: Iterate, change: Array, mu: Array) -> Trial:
     model, point, keeping = iterate.model, iterate.point, iterate.mode.keeping
     v, gap = model.box.move(point.v, point.gap, change)
     x = v[: model.n]
-    rows = model.rows(x)
+    if keeping is None:
+        (objective, rows), kept, usable = model.values(x), None, lanes.flags(mu, True)
+    else:
+        rows, kept = model.rows(x), slacks.kept_rows(model) & keeping
+        usable = slacks.rows_hold(model, rows, kept)
+        # Where a kept row fails, the objective is shown the current point instead.
+        objective = model.objective(jnp.where(usable, x, point.v[: model.n]))
     mismatch = model.residual(v, rows)
-    kept = None if keeping is None else slacks.kept_rows(model) & keeping
-    if reset_slacks or kept is not None:
-        v, gap = slacks.reset(model, v, gap, rows, kept, reset_slacks)
-    usable = lanes.flags(mu, True) if kept is None else slacks.rows_hold(model, rows, kept)
-    # Where a kept row fails, the objective is shown the current point instead.
-    objective = model.objective(jnp.where(usable, x, point.v[: model.n]))
+    v, gap = slacks.reset(model, v, gap, rows, kept, if_better=True)
     theta = lanes.norm(model.residual(v, rows))
     phi = iterate.local.weight * objective + mu * barrier_value(model, gap)
     usable &= jnp.isfinite(theta + phi) & (theta <= jnp.maximum(iterate.mode.theta_ceiling, iterate.local.theta))

@@ -188,7 +188,7 @@ def _try_with_correction(
 
     def attempt(carry: tuple[Array, Array, Array, Trial]) -> tuple[Array, Array, Array, Trial]:
         count, pending, step, _ = carry
-        trial = evaluate(iterate, step, mu, reset_slacks=True)
+        trial = evaluate(iterate, step, mu)
         correction = projector.solve(jnp.zeros_like(step), expected - trial.mismatch).dv
         count += pending
         pending &= ~passes(trial) & (lanes.norm(correction) < lanes.norm(step)) & (count == 1)

@@ -1,0 +1,23 @@
+"""What the interpreters of jaxprs share."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+ELEMENTWISE = frozenset(
+    "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq erf exp expm1 ge gt integer_pow "
+    "is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan "
+    "tanh".split()
+)
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    return [inner for inner in jax.tree.leaves(list(equation.params.values())) if hasattr(inner, "eqns")]
+
+
+def bind(equation: Any, *arrays: Any) -> list[Array]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
