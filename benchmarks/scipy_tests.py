@@ -62,8 +62,11 @@ def main() -> None:
     for module, outcomes in substitute.outcomes.items():
         failures = [(name, reason) for name, reason in outcomes if reason]
         print(f"{module}: {len(outcomes) - len(failures)} of {len(outcomes)} pass")
+        alike = collections.defaultdict(list)
         for name, reason in failures:
-            print(f"  {name}: {' '.join(reason.rpartition('.py:')[2].split())[:200]}")
+            alike[name.partition("[")[0], " ".join(reason.rpartition(".py:")[2].split())[:200]].append(name)
+        for (name, reason), cases in alike.items():
+            print(f"  {name}{f' ({len(cases)} cases)' * (len(cases) > 1)}: line {reason}")
 
 
 if __name__ == "__main__":

@@ -1,26 +1,48 @@
+import gc
 import os
+import pathlib
+import shutil
+import tempfile
 
 # Compiling dominates the suite, and two workers share two cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# The workers, and the processes that tests start, inherit one new cache from the first process.
+OWNS_CACHE = "JAXIPM_TEST_CACHE" not in os.environ
+if OWNS_CACHE:
+    os.environ["JAXIPM_TEST_CACHE"] = tempfile.mkdtemp()
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXIPM_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
-from tests.support import quick_compile_flags
+from tests.support import quick_compile_flags  # noqa: E402
 
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_compile_flags()}".strip()
+if quick_compile_flags() not in os.environ.get("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_compile_flags()}".strip()
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000, 20, 100)
+
+MAPS, MOST_MAPS = pathlib.Path("/proc/self/maps"), 40_000
+
+
+def pytest_unconfigure():
+    if OWNS_CACHE:
+        shutil.rmtree(os.environ["JAXIPM_TEST_CACHE"], ignore_errors=True)
 
 
 @pytest.fixture(autouse=True)
 def keep_to_the_shared_program(monkeypatch):
-    """Which call compiles a problem whole would otherwise depend on the machine's speed."""
+    """Which call gives a problem its own program would otherwise depend on the machine's speed."""
     monkeypatch.setattr("jaxipm.api.concrete.PATIENCE", float("inf"))
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_programs():
-    """Each program maps thousands of memory pages, and the kernel limits how many a process may hold."""
+    """Each program maps thousands of memory pages, and Linux lets a process hold 65,530."""
     yield
-    jax.clear_caches()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()

@@ -1,10 +1,12 @@
 """Problems and checks that several test files use."""
 
 import contextlib
+import itertools
 import os
 import pathlib
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +34,10 @@ def hs71_args(count, seed=0):
 
 
 def quick_compile_flags():
-    """Skip LLVM's optimisations, and use the older code generator while XLA still has it."""
-    return "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
-        jax.__version_info__ < (0, 11)
-    )
+    """Skip LLVM's optimisations and XLA's work on loops, and use the older code generator while XLA still has it."""
+    passes = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
+    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    return f"--xla_backend_optimization_level=0 --xla_disable_hlo_passes={passes}{older}"
 
 
 def status(solution):
@@ -64,6 +66,11 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def ticking_clock(monkeypatch):
+    """The driver's clock gains a second whenever it is read."""
+    monkeypatch.setattr("jaxipm.stepping.driver.time", types.SimpleNamespace(perf_counter=itertools.count().__next__))
 
 
 def run_python(*arguments, **environment):

@@ -37,7 +37,9 @@ def kept(function: Callable[..., Any], name: str, *arrays: Any) -> Any:
 @functools.cache
 def _sources() -> str:
     files = sorted(pathlib.Path(__file__).parent.parent.rglob("*.py*"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.parent.name != "__pycache__")).hexdigest()
+    return hashlib.sha256(
+        b"".join(file.read_bytes() for file in files if file.parent.name != "__pycache__")
+    ).hexdigest()
 
 
 # A cache that is missing, damaged or read-only costs time and nothing else.

@@ -91,7 +91,9 @@ def _as_kernel(equations: list[Any], values: dict[Any, Any], later: set[Any]) ->
     inputs, outputs = [v for v in read if v.aval.size], [v for v in made if v in later]
 
     def stretch(*operands: Array) -> list[Array]:
-        own = {v: lax.full(v.aval.shape, 0, v.aval.dtype) for v in read if not v.aval.size} | dict(zip(inputs, operands))
+        own = {v: lax.full(v.aval.shape, 0, v.aval.dtype) for v in read if not v.aval.size} | dict(
+            zip(inputs, operands)
+        )
         for equation in equations:
             own.update(zip(equation.outvars, bind(equation, *_read(own, equation.invars))))
         # Every operand must still be read once XLA has simplified the rest.

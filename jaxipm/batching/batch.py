@@ -54,8 +54,8 @@ def _to_the_end(plan: Plan, jobs: Job, batched: Job, progress: Progress | None) 
         shapes = jax.eval_shape(lambda jobs: _to_the_end(plan, jobs, batched, None), one)
         return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
     schedule = Schedule(plan, batched, len(jobs.member))
-    start = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), schedule.shapes(jobs))
-    return schedule.result(*schedule.advance(jobs, *start, passes=None, progress=progress)[:2])
+    idle, table = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), schedule.shapes(jobs))
+    return schedule.result(*schedule.advance(jobs, idle, table, None, progress)[:2])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -106,7 +106,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         sides = bounds.lb, bounds.ub
     else:
         # SciPy reads an empty list as no bounds too.
-        pairs = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
+        pairs: list[Any] = [(None, None)] if bounds is None else list(bounds) or [(None, None)]
         if any(not np.iterable(pair) or [np.size(side) for side in pair] != [1, 1] for pair in pairs):
             raise ValueError(f"bounds must be a Bounds, or one (min, max) pair for each of the {n} variables.")
         sides = (

@@ -1,5 +1,7 @@
 """`minimize`, in the form of `scipy.optimize.minimize`."""
 
+import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +13,13 @@ from jax.tree_util import Partial
 from jaxipm.api.calls import prepare, read_control, solve
 from jaxipm.api.concrete import solve_on_shared_program
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.compat import snapping
 from jaxipm.compat.differences import Differences
-from jaxipm.compat.host_functions import DIFFERENCES, EXACT, GIVEN, HostFunctions, Piece
+from jaxipm.compat.host_functions import DIFFERENCES, HostFunctions, Piece
 from jaxipm.compat.scipy_forms import Rows, Stated, evaluate_all, read_bounds, read_constraints, read_objective
-from jaxipm.compat.scipy_options import DEFAULT_TOL, also_in_scipys_order, read_callback, read_options
+from jaxipm.compat.scipy_options import also_in_scipys_order, read_callback, read_options
+from jaxipm.compat.scipy_result import as_result
 from jaxipm.ipm.start.setup import BOUND_PUSH
 from jaxipm.problem import Problem
-from jaxipm.solution import Solution
 from jaxipm.stepping.functions import Functions, TracedFunctions
 
 DIFFERENCES_TOL = 1e-7
@@ -60,7 +61,8 @@ def minimize(
         raise ValueError(f"x0 must have one dimension, not shape {start.shape}. jaxipm.solve takes any shape.")
     given = {"tol": tol, "method": method, **(options or {}), **more_options}
     settings = read_options(given, hess)
-    control = dict(callback=read_callback(callback, given["method"]), max_time=given.get("max_time"))
+    began = time.perf_counter()
+    control: dict[str, Any] = dict(callback=read_callback(callback, given["method"]), max_time=given.get("max_time"))
     # An outer `minimize` may be tracing the function that calls this one.
     with jax.core.eval_context(), jax.enable_x64(True):
         objective = read_objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
@@ -70,7 +72,8 @@ def minimize(
             settings.setdefault("feasible", tuple(block.keep_feasible for block in ordered if not block.is_equality))
         stated = [objective, *(block.stated for block in ordered)]
         problem = _problem([one.traced for one in stated], ordered, limits)
-        traceable = [True] * len(stated) if _traces(problem, start) else [_is_traceable(one, start) for one in stated]
+        whole = _works(flatten_problem, problem, start, ())
+        traceable = [whole or _works(jax.eval_shape, functools.partial(one.traced), start) for one in stated]
         functions: Functions
         if all(traceable):
             solution = solve(problem, start, **control, **settings)
@@ -82,7 +85,9 @@ def minimize(
             problem = _problem([_stand_in(()), *(_stand_in((p.size,)) for p in functions.constraints)], ordered, limits)
             call, flat, chosen = prepare(problem, start, (), None, settings)
             solution = solve_on_shared_program(call, flat, chosen, read_control(**control, options=chosen), functions)
-        return _result(jax.device_get(solution), functions, blocks, limits, settings)
+        result = as_result(jax.device_get(solution), functions, blocks, limits, settings, has_bounds=bounds is not None)
+    result.execution_time = time.perf_counter() - began
+    return result
 
 
 def _problem(functions: list[Any], ordered: list[Rows], bounds: tuple[np.ndarray, np.ndarray]) -> Problem:
@@ -102,20 +107,10 @@ def _stand_in(shape: tuple[int, ...]) -> Callable[[Any], Any]:
     return lambda x: jnp.zeros(shape)
 
 
-# Whatever a trace raises may be due to the trace. If it is not, it is raised again by the first call on numbers.
-
-
-def _traces(problem: Problem, start: np.ndarray) -> bool:
+def _works(trace: Callable[..., Any], *arguments: Any) -> bool:
+    """Whatever a trace raises may be due to the trace. If it is not, the first call on numbers raises it again."""
     try:
-        flatten_problem(problem, start, ())
-    except Exception:
-        return False
-    return True
-
-
-def _is_traceable(stated: Stated, start: np.ndarray) -> bool:
-    try:
-        jax.eval_shape(lambda x: stated.traced(x), start)
+        trace(*arguments)
     except Exception:
         return False
     return True
@@ -154,50 +149,3 @@ def _within_reach(settings: dict[str, Any], functions: HostFunctions, n: int) ->
     if any(piece.slope_source == DIFFERENCES for piece in functions.pieces):
         settings["tol"] = np.maximum(settings.get("tol", 0), DIFFERENCES_TOL)
     return settings
-
-
-def _result(
-    solution: Solution,
-    functions: Functions,
-    blocks: list[Rows],
-    bounds: tuple[np.ndarray, np.ndarray],
-    settings: dict[str, Any],
-) -> Any:
-    from scipy.optimize import OptimizeResult
-
-    eq, ineq = iter(solution.multipliers.eq), iter(solution.multipliers.ineq)
-    multipliers = [np.array(next(eq if block.is_equality else ineq)) for block in blocks]
-    ordered = sorted(zip(blocks, multipliers), key=lambda pair: not pair[0].is_equality)
-    row_limits = tuple(
-        np.concatenate([[], *(np.broadcast_to(getattr(block, side), y.shape) for block, y in ordered)])
-        for side in ("lower", "upper")
-    )
-    point = snapping.onto_bounds(solution, functions, bounds, row_limits, settings.get("tol", DEFAULT_TOL))
-    gradient, mode = np.array(functions.gradient(point.x)), settings.get("hessian", "exact")
-    assert solution.evaluations is not None
-    counts = list(map(int, solution.evaluations))
-    sources = dict(jac=EXACT, hess=mode, constraints=[EXACT] * len(blocks))
-    if isinstance(functions, HostFunctions):
-        counts = [functions.goal.calls[kind] for kind in ("value", "jacobian", "hessian")]
-        slopes = {piece.name: piece.slope_source for piece in functions.pieces}
-        given = mode == "exact" and any(piece.curvature_source == GIVEN for piece in functions.pieces)
-        sources = dict(
-            jac=slopes["fun"], hess=GIVEN if given else mode, constraints=[slopes[b.stated.name] for b in blocks]
-        )
-    return OptimizeResult(
-        x=point.x,
-        fun=point.objective,
-        jac=gradient,
-        grad=gradient,
-        success=bool(solution.success),
-        status=int(solution.status),
-        message=solution.message,
-        nit=int(solution.iterations),
-        **dict(zip(("nfev", "njev", "nhev"), counts)),
-        maxcv=point.violation,
-        constr_violation=point.violation,
-        optimality=float(solution.residuals.stationarity),
-        multipliers=multipliers,
-        derivatives=sources,
-        solution=solution,
-    )

@@ -97,6 +97,7 @@ def read_callback(callback: Any, method: Any) -> Callable[[Iteration], Any] | No
             x=x,
             fun=iteration.objective,
             nit=iteration.number,
+            niter=iteration.number,
             optimality=residuals.stationarity,
             constr_violation=residuals.feasibility,
             barrier_parameter=iteration.mu,

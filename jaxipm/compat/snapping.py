@@ -17,6 +17,7 @@ LARGEST_JACOBIAN = 10**6
 class Point(NamedTuple):
     x: np.ndarray
     objective: float
+    rows: np.ndarray
     violation: float
 
 
@@ -28,7 +29,8 @@ def onto_bounds(
     tol: float,
 ) -> Point:
     """The solution with its held variables on their bounds, if that is no worse to within `tol`."""
-    found = Point(np.array(solution.x), float(solution.objective), float(solution.residuals.feasibility))
+    rows = np.concatenate([[], *solution.eq, *solution.ineq])
+    found = Point(np.array(solution.x), float(solution.objective), rows, float(solution.residuals.feasibility))
     if not solution.success:
         return found
     tried, multipliers = found.x, (solution.multipliers.lower, solution.multipliers.upper)
@@ -42,13 +44,13 @@ def onto_bounds(
         tried = x
         # The functions need not be defined on a bound, as a logarithm is not.
         with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-            violation = _violation(functions.rows(x), row_limits)
+            violation = _violation(rows := functions.rows(x), row_limits)
             if violation > max(found.violation, tol) and len(x) * len(row_limits[0]) <= LARGEST_JACOBIAN:
                 x = np.clip(_with_rows_restored(x, found.x, functions, bounds, row_limits), *bounds)
-                violation = _violation(functions.rows(x), row_limits)
+                violation = _violation(rows := functions.rows(x), row_limits)
             objective = float(functions.objective(x)) if violation <= max(found.violation, tol) else np.inf
             if -np.inf < objective <= found.objective + tol * abs(found.objective):
-                return Point(x, objective, violation)
+                return Point(x, objective, rows, violation)
     return found
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxipm.model.flat import Parameters
 from jaxipm.status import RUNNING
@@ -94,7 +95,7 @@ def members_first(result: Result) -> Result:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
 
 
-def cut_short(result: Result, status: Array) -> Result:
+def cut_short(result: Result, status: ArrayLike) -> Result:
     """End what is still running. Its last step has led to a point that was never judged, and so does not count."""
     running = result.status == RUNNING
     return result._replace(status=jnp.where(running, status, result.status), iterations=result.iterations - running)

@@ -94,7 +94,7 @@ def drive(stepper: Stepper, control: Control, x: Layout) -> Status | None:
             return Status.STOPPED if stop else Status.MAX_TIME
 
 
-def _show(latest: np.ndarray, stepper: Stepper, control: Control, x: Layout) -> bool:
+def _show(latest: Any, stepper: Stepper, control: Control, x: Layout) -> bool:
     """Returns whether the callback has asked to stop."""
     (members, numbers), rows = latest[:2].astype(int), latest[2:]
     if control.verbose:

@@ -119,7 +119,7 @@ def _shared_step(job: Job, before: Packed[State] | None, tape: Any, room: Sizes,
 
     def run(job: Job, before: Packed[State] | None, tape: Any) -> Any:
         plan = Plan.of(_outline(room, dtype), options, watched=True)
-        relay = Relay.of(room.variables + room.rows, *tape)
+        relay: Any = Relay.of(room.variables + room.rows, *tape)
         job = in_lanes(job, jax.tree.map(lambda _: False, job)._replace(member=True), 1)._replace(parameters=relay)
         if before is None:
             state = iteration.init(plan, job, None)

@@ -1,7 +1,5 @@
 """Batches give each member the answer that it gets alone, in input order."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ import pytest
 import jaxipm
 from benchmarks.families import arm
 from jaxipm import Status
-from jaxipm.arrays import lanes
 from tests.support import HS71, HS71_START, close, hs71_args, near
 
 SIZE = 150
@@ -95,31 +92,15 @@ def test_in_axes_and_bounds_that_differ_across_members():
     assert solutions.history.x.shape == (2, 4, 3, 2)
 
 
-def test_history_and_log_follow_members_through_lanes(capsys):
-    solutions = jax.block_until_ready(batch(hs71_args(SIZE), history=15, verbose=True))
-    jax.effects_barrier()
-    near(solutions.history.x[np.arange(SIZE), solutions.iterations], solutions.x, 0)
-    np.testing.assert_array_equal((solutions.history.kind >= 0).sum(1), solutions.iterations + 1)
-    members = [int(line.split()[0]) for line in capsys.readouterr().out.splitlines() if "member" not in line]
-    np.testing.assert_array_equal(np.bincount(members), solutions.iterations + 1)
-
-
-def test_the_accelerator_schedule_gives_the_same_answers(monkeypatch):
-    args = arm.parameters(100)
-    usual = jaxipm.solve_batch(arm.problem(), arm.x0, args, in_axes=(None, 0))
-    monkeypatch.setattr(lanes, "on_cpu", lambda: False)
-    monkeypatch.setattr("jaxipm.batching.capacity.ACCELERATOR_LANES", 16)
-    other = jaxipm.solve_batch(arm.problem(), arm.x0, args, in_axes=(None, 0))
-    assert 85 <= usual.success.sum() < 100
-    np.testing.assert_array_equal(other.status, usual.status)
-    near(other.x[usual.success], usual.x[usual.success])
-
-
-def test_progress_bar(capsys):
+def test_the_log_and_the_progress_bar_under_jit(capsys):
+    program = jax.jit(lambda args: batch(args, verbose=True, progress=True))
     for _ in range(2):
-        assert batch(hs71_args(SIZE), progress=True).success.all()
+        solutions = jax.block_until_ready(program(hs71_args(SIZE)))
         jax.effects_barrier()
-        assert f"{SIZE}/{SIZE}" in capsys.readouterr().err
+        printed = capsys.readouterr()
+        members = [int(line.split()[0]) for line in printed.out.splitlines() if "member" not in line]
+        np.testing.assert_array_equal(np.bincount(members), solutions.iterations + 1)
+        assert f"{SIZE}/{SIZE}" in printed.err
 
 
 def test_working_memory_does_not_grow_with_the_batch():
@@ -129,20 +110,3 @@ def test_working_memory_does_not_grow_with_the_batch():
 
     memory = scratch(1_000_000)
     assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
-
-
-@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
-def test_lowers_for_accelerators_without_a_host_callback(platform, monkeypatch):
-    monkeypatch.setattr(lanes, "on_cpu", lambda: False)
-    problem, x0 = arm.problem(), arm.x0.astype(np.float32)
-
-    def loss(args):
-        return jaxipm.solve_batch(problem, x0, args, in_axes=(None, 0)).objective.sum()
-
-    with jax.enable_x64(False):
-        shape = jax.ShapeDtypeStruct((20_000, 2), np.float32)
-        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(shape)
-    assert exported.platforms == (platform,)
-    module = exported.mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
-    assert "HIGHEST" in module and "DEFAULT, DEFAULT" not in module

@@ -24,6 +24,6 @@ def test_two_hosts_on_loopback():
 def test_the_persistent_cache_serves_a_second_process(tmp_path):
     settings = dict(JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     assert "4,096 succeeded" in run_python("examples/batch.py", **settings)
-    stored = sorted(tmp_path.glob("*solve*"))
+    stored = sorted(tmp_path.glob("*advance*"))
     assert "4,096 succeeded" in run_python("examples/batch.py", **settings)
-    assert stored and sorted(tmp_path.glob("*solve*")) == stored
+    assert stored and sorted(tmp_path.glob("*advance*")) == stored

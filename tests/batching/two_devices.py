@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxipm
-from tests.support import near
+from tests.support import compilations, near, ticking_clock
 
 BALL = jaxipm.Problem(lambda x, p, r: jnp.sum((x - p) ** 2), ineq=lambda x, p, r: r**2 - x @ x)
 
@@ -33,10 +33,22 @@ def test_all_local_devices_by_default_and_any_size(capsys):
     assert project(points(0), devices=jax.devices()).x.shape == (0, 2)
 
 
+def test_a_pause_compiles_nothing_again_and_each_device_stops_where_it_is(monkeypatch):
+    project(points(301))
+    ticking_clock(monkeypatch)
+    with compilations() as compiled:
+        solutions = jax.device_get(project(points(301), max_time=22))
+    assert not any("advance" in details["fun_name"] for details in compiled)
+    assert solutions.success[[0, 151]].all() and (solutions.status[[150, 300]] == jaxipm.Status.MAX_TIME).all()
+    near(solutions.x[solutions.success], points(301)[solutions.success] / 3)
+
+
 def test_chosen_and_committed_devices():
     first, second = jax.devices()
     assert project(jax.device_put(points(4), first), devices=[second]).x.devices() == {second}
-    assert project(jax.device_put(points(4), second)).x.devices() == {second}
+    with compilations() as compiled:
+        assert project(jax.device_put(points(4), second)).x.devices() == {second}
+    assert sum("advance" in details["fun_name"] for details in compiled) == 1
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

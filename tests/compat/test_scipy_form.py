@@ -54,6 +54,25 @@ def test_multipliers_come_in_the_order_of_the_constraints():
     near(np.concatenate(jaxipm.minimize(distance, [0, 0], constraints=constraints).multipliers), [-3, 4])
 
 
+def test_the_fields_of_trust_constr():
+    given = dict(
+        method="trust-constr",
+        bounds=Bounds([-9, -9, 0.5, -9], 9),
+        constraints=[
+            LinearConstraint([0, 1, 0, 0], ub=1),
+            NonlinearConstraint(lambda x: x[0] ** 2, 0.25, 0.25),
+            {"type": "eq", "fun": lambda x: x[3] - 2},
+        ],
+    )
+    ours, theirs = (
+        minimize(lambda x: distance(x) + x[2] ** 2 + x[3] ** 2, np.ones(4), tol=1e-10, **given)
+        for minimize in (jaxipm.minimize, optimize.minimize)
+    )
+    for field in ("v", "constr"):
+        near(np.concatenate(ours[field]), np.concatenate(theirs[field]), 1e-3)
+    assert ours.niter == ours.nit and ours.execution_time > 0
+
+
 def test_as_scipys_method_with_new_numbers_and_jac_true():
     traces = []
 
@@ -96,6 +115,7 @@ def test_keep_feasible():
     "message, arguments",
     {
         "pair for each of the 2": dict(bounds=(0, 1)),
+        r"one \(min, max\) pair": dict(bounds=[([0, 0], [1, 1])]),
         r"constraints\[0\] needs 'type'": dict(constraints={"fun": distance}),
         r"constraints\[0\] is a function": dict(constraints=distance),
         "3 columns": dict(constraints=LinearConstraint(np.eye(3))),

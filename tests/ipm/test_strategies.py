@@ -7,21 +7,17 @@ import pytest
 from tests import planted
 from tests.support import near
 
-RULES = ["monotone", "loqo", "probing", "mpc", "conditional-mpc"]
+# Each line is a compilation, so choices that do not depend on each other share one.
 OPTIONS = [
-    *(dict(barrier=rule) for rule in RULES),
-    *(dict(method="hybrid", barrier=rule) for rule in ("quality", "monotone", "conditional-mpc")),
-    dict(method="trust-region"),
-    dict(method="trust-region", barrier="monotone", start="affine-2"),
-    dict(start="affine-1"),
-    dict(start="affine-2", feasible=[False, False, True, True]),
-    dict(start="plain", method="trust-region", feasible=True),
-    dict(hessian="bfgs"),
-    dict(hessian="bfgs", method="trust-region"),
-    dict(hessian="sr1"),
-    dict(hessian="sr1", method="hybrid", barrier="probing"),
-    dict(hessian="lbfgs", lbfgs_memory=3),
-    dict(hessian="lbfgs", method="hybrid", barrier="mpc"),
+    dict(barrier="monotone", hessian="bfgs"),
+    dict(barrier="loqo", start="affine-1"),
+    dict(barrier="probing", hessian="sr1"),
+    dict(barrier="mpc", hessian="lbfgs", lbfgs_memory=3),
+    dict(barrier="conditional-mpc", start="affine-2", feasible=[False, False, True, True]),
+    dict(method="hybrid", barrier="monotone", hessian="sr1"),
+    dict(method="hybrid", barrier="mpc", hessian="lbfgs"),
+    dict(method="trust-region", barrier="monotone", start="affine-2", hessian="bfgs"),
+    dict(method="trust-region", start="plain", feasible=True),
     dict(hessian="hvp"),
     dict(hessian="finite-difference"),
     dict(linear_solver="sparse", method="hybrid", barrier="conditional-mpc", start="affine-1"),

@@ -89,6 +89,15 @@ def test_contract(kind, storage, n, seed):
             assert dx @ plain[:n, :n] @ dx + change[2] ** 2 / 10 < 0 and np.abs(change[:2]).max() < 1e-3
 
 
+def test_an_infinite_pivot_is_no_right_inertia():
+    rng = np.random.default_rng(0)
+    system, _, _ = random_system(rng, CURVATURES["sparse"](rng, 4)[0], 4, "sparse")
+    diagonal = np.full((4, LANES), 1e3)
+    diagonal[1, 0] = np.inf
+    ok = jax.jit(lambda system: factored(system, ~ALL).ok)(system._replace(diagonal=diagonal))
+    assert ok.tolist() == [False] + [True] * (LANES - 1)
+
+
 @pytest.mark.parametrize("storage", OPERATORS)
 def test_least_squares_multipliers(storage):
     system, jacobian, (gradient, _) = random_system(np.random.default_rng(0), None, 12, storage)

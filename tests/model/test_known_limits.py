@@ -47,6 +47,7 @@ def test_a_limit_that_appears_or_closes_is_obeyed():
         near(solutions.x[0], TARGET.clip(lower, upper))
 
     solve(LOWER, UPPER)
+    # Entry 7 has an upper limit of 0.5 already, so this one closes its box.
     solve(np.where(np.arange(N) == 7, 0.5, LOWER), UPPER)
     solve(np.full(N, -0.5), UPPER)
 

@@ -1,7 +1,5 @@
 """Derivatives of a solution, against closed forms and central differences."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,14 +29,18 @@ def exact_projection(p):
     return jnp.hstack([p / length, (length - 1) ** 2, length - 1])
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_first_order(mode):
-    near(jax.jit(mode(projection))(OUTSIDE), mode(exact_projection)(OUTSIDE))
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_first_and_second_order_in_every_mode(inner):
+    @jax.jit
+    def derivatives(p):
+        # One linearisation serves both outer modes, so that the solver is compiled once.
+        first, along = jax.linearize(inner(projection), p)
+        backwards = jax.vmap(jax.linear_transpose(along, p))(jnp.eye(8).reshape(8, 4, 2))[0]
+        return first, jax.vmap(along, out_axes=-1)(jnp.eye(2)), backwards.reshape(4, 2, 2)
 
-
-@pytest.mark.parametrize("outer, inner", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2)))
-def test_second_order(outer, inner):
-    near(jax.jit(outer(inner(projection)))(OUTSIDE), jax.hessian(exact_projection)(OUTSIDE))
+    first, *second = derivatives(OUTSIDE)
+    near(first, jax.jacobian(exact_projection)(OUTSIDE))
+    near(second, [jax.hessian(exact_projection)(OUTSIDE)] * 2)
 
 
 def test_without_jit_and_through_closures():

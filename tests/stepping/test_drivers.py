@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,13 @@ import pytest
 import jaxipm
 from benchmarks import structured
 from jaxipm import Status
-from jaxipm.api import calls, concrete
+from jaxipm.api import concrete, resumable
 from jaxipm.stepping import shared
-from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, compilations, near, status
+from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, compilations, near, status, ticking_clock
 
 
 def hs71(**options):
-    return jaxipm.solve(HS71, HS71_START, HS71_ARGS, **options)
+    return jaxipm.solve(HS71, HS71_START, HS71_ARGS, history=12, **options)
 
 
 CHAIN = structured.chain(40)
@@ -28,16 +27,16 @@ CHAIN_PROBLEM = CHAIN.problem()
 
 def chain(**options):
     """Too large for the shared program."""
-    return jaxipm.solve(CHAIN_PROBLEM, CHAIN.x0, [4.0], **options)
+    return jaxipm.solve(CHAIN_PROBLEM, CHAIN.x0, [4.0], history=12, **options)
 
 
 @pytest.mark.parametrize("solve", [hs71, chain])
 def test_the_drivers_agree(solve):
-    stepped, whole = solve(history=12), jax.jit(lambda: solve(history=12))()
+    stepped, whole = solve(), jax.jit(solve)()
     assert jax.tree.map(jax.typeof, stepped).__dict__ == jax.tree.map(jax.typeof, whole).__dict__
     for found, expected in zip(jax.tree.leaves(stepped)[:-5], jax.tree.leaves(whole)):
         near(found, expected, 1e-5)
-    assert stepped.evaluations == whole.evaluations and solve().iterations == whole.iterations
+    assert stepped.evaluations == whole.evaluations and stepped.iterations == whole.iterations
 
 
 def test_a_new_problem_of_another_size_compiles_only_its_own_functions():
@@ -45,22 +44,25 @@ def test_a_new_problem_of_another_size_compiles_only_its_own_functions():
     with compilations() as compiled:
         solution = jaxipm.solve(jaxipm.Problem(lambda x: jnp.sum(jnp.cosh(x - 2)), lambda x: x @ x - 7), np.ones(7))
     near(solution.x, 1)
-    assert compiled and not any("step" in details["fun_name"] or "solve" in details["fun_name"] for details in compiled)
+    assert compiled and not any(
+        "step" in details["fun_name"] or "advance" in details["fun_name"] for details in compiled
+    )
 
 
 def test_a_problem_that_is_solved_again_and_again_gets_a_program_of_its_own(monkeypatch):
-    problem, whole = jaxipm.Problem(lambda x, a: jnp.sum((x - a) ** 4 + x**2)), []
+    problem, calls = jaxipm.Problem(lambda x, a: jnp.sum((x - a) ** 4 + x**2)), []
     monkeypatch.setattr(concrete, "PATIENCE", 1e-6)
-    monkeypatch.setattr(concrete, "LONGEST_WHOLE", 1e3)
-    monkeypatch.setattr(calls, "_solve_one", lambda *call, run=calls._solve_one: whole.append(1) or run(*call))
+    monkeypatch.setattr(resumable, "_advance", lambda *call, run=resumable._advance: calls.append(1) or run(*call))
     for _ in range(2):
         near(jaxipm.solve(problem, np.zeros(2), 3.0).x, 2)
-    assert not whole
-    near(jaxipm.solve(problem, np.zeros(2), 3.0).x, 2)
-    assert len(whole) == 1
-    # One that might run for long must stay open to Ctrl-C.
-    jaxipm.solve(problem, np.zeros(2), 3.0, max_iter=10**9)
-    assert len(whole) == 1
+    assert not calls
+    # Once its pace is known a solve is one call, and it can still be cut short.
+    monkeypatch.setattr("jaxipm.stepping.driver.LONGEST_WAIT", 1e3)
+    for _ in range(3):
+        calls.clear()
+        near(jaxipm.solve(problem, np.zeros(2), 3.0).x, 2)
+    assert len(calls) == 1
+    assert status(jaxipm.solve(problem, np.zeros(2), 3.0, max_time=0)) == Status.MAX_TIME
 
 
 def test_a_step_with_many_evaluations_gets_a_longer_tape(monkeypatch):
@@ -72,14 +74,15 @@ def test_evaluations_are_those_that_the_functions_see(monkeypatch):
     asked, evaluate = [], shared.SharedStepper._evaluate
     monkeypatch.setattr(shared.SharedStepper, "_evaluate", lambda *q: asked.append(q[1].name) or evaluate(*q))
     solution = jaxipm.solve(jaxipm.Problem(lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2), [-1.2, 1])
-    assert solution.evaluations.functions == asked.count("OBJECTIVE") > solution.iterations + 1
+    assert solution.evaluations.functions == asked.count("OBJECTIVE") + asked.count("VALUES")
+    assert solution.evaluations.functions > solution.iterations + 1
     assert solution.evaluations.hessians == asked.count("SECOND_ORDER") == solution.evaluations.gradients - 1
 
 
 @pytest.mark.parametrize("solve", [hs71, chain])
 def test_a_callback_sees_each_iterate(solve):
     seen = []
-    solution = solve(callback=seen.append, history=40)
+    solution = solve(callback=seen.append)
     count = int(solution.iterations) + 1
     assert solution.success and [iteration.number for iteration in seen] == list(range(count))
     near([iteration.x for iteration in seen], solution.history.x[:count], 0)
@@ -100,9 +103,11 @@ def test_a_callback_stops_the_run_at_the_best_point_so_far(solve, callback):
     near(stopped.x, solve(max_iter=3).x, 0)
 
 
-def test_max_time():
-    solution = hs71(max_time=0.05, callback=lambda iteration: time.sleep(0.03))
-    assert status(solution) == Status.MAX_TIME and 0 < solution.iterations <= 2 and "max_time" in solution.message
+def test_max_time(monkeypatch):
+    ticking_clock(monkeypatch)
+    # The first step is not counted, and each of the others reads the clock twice.
+    solution = hs71(max_time=5)
+    assert status(solution) == Status.MAX_TIME and solution.iterations == 3 and "max_time" in solution.message
     assert status(chain(max_time=0)) == Status.MAX_TIME and status(hs71(max_time=600)) == Status.SOLVED
     resumed = hs71(warm_start=hs71(callback=lambda iteration: iteration.number == 6))
     assert resumed.success and resumed.iterations <= 3
@@ -133,7 +138,9 @@ def test_ctrl_c_leaves_the_process_usable():
         ),
         "callback must be a function": lambda: hs71(callback=1),
         "max_time must be a number of seconds": lambda: hs71(max_time=-1),
-        "argument of solve;": lambda: jaxipm.solve_batch(HS71, HS71_START[None], HS71_ARGS[None], max_time=1),
+        "Call outside them": lambda: jax.jit(lambda p: jaxipm.solve_batch(HS71, HS71_START[None], p, max_time=1))(
+            HS71_ARGS[None]
+        ),
     }.items(),
 )
 def test_bad_input(message, call):

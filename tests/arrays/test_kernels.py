@@ -1,0 +1,50 @@
+"""Cutting a program into a few kernels changes no result, whatever it holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxipm.arrays.kernels import in_few_kernels
+from tests.support import close
+
+PIECES = [
+    lambda x, y: jnp.where(x > y, jnp.sin(x), x * y),
+    lambda x, y: x + 0 * y.astype(int) + jnp.zeros(0).sum(),  # XLA finds that y is not read.
+    lambda x, y: jnp.sort(x) + jnp.cumsum(y),
+    lambda x, y: jnp.linalg.solve(jnp.outer(x, x) + jnp.eye(5), y),
+    lambda x, y: x.at[jnp.argmax(y)].add(1.0),
+    lambda x, y: lax.cond(x.sum() > 0, lambda: jnp.tanh(y), lambda: jnp.sort(x)),
+    lambda x, y: lax.switch((x > y).sum() % 2, [lambda: y, lambda: jnp.ones(5)]),
+    lambda x, y: lax.while_loop(lambda v: jnp.abs(v).max() > 0.1, lambda v: v / 2, x) + y,
+    lambda x, y: lax.scan(lambda c, v: (jnp.sort(c * v), c.max()), x, jnp.cos(y))[1],
+    lambda x, y: jnp.tile(x, 2000).reshape(-1, 5).mean(0) * jax.nn.relu(y),
+    lambda x, y: x + jax.random.normal(jax.random.key(0), (5,)) * (y + 1j).imag.astype(jnp.bfloat16),
+    lambda x, y: jnp.concatenate([x[:2], np.arange(2.0), y[-1:]]) / jnp.linalg.norm(y + 9),
+]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_programs(seed):
+    rng = np.random.default_rng(seed)
+    recipe, x = rng.integers(1000, size=(20, 3)), rng.normal(size=(2, 5))
+
+    def program(x):
+        values = list(x)
+        for kind, a, b in recipe:
+            values.append(PIECES[kind % len(PIECES)](values[a % len(values)], values[b % len(values)]))
+        return {"last": values[-4:], "as given": x, "constant": jnp.ones(2)}
+
+    close(jax.jit(lambda x: in_few_kernels(program, x))(x), jax.jit(program)(x), 1e-12)
+
+
+def test_plain_work_round_a_library_call_is_two_kernels():
+    def smooth(x):
+        for _ in range(5):
+            x = x / (1 + jnp.sum(x * x))
+        return x
+
+    program = jax.jit(lambda x: in_few_kernels(lambda x: smooth(jnp.sort(smooth(x))), x)).lower(np.ones(3))
+    entry = program.compile().as_text().partition("ENTRY")[2]
+    assert entry.count(" call(") == entry.count("xla_cpu_small_call") == 2 and " fusion(" not in entry
