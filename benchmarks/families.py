@@ -1,4 +1,4 @@
-"""Four families of small problems, each stated once for JAX and for CasADi.
+"""Families of small problems, each stated once for JAX and for CasADi.
 
 A family's functions take `xp`, a module with sin and cos, and build their values from plain arithmetic,
 slices and the helpers of `Algebra`.
@@ -16,12 +16,14 @@ import jaxipm
 class Algebra(NamedTuple):
     sin: Callable
     cos: Callable
+    exp: Callable
+    log: Callable
     sum: Callable
     cumsum: Callable
     join: Callable
 
 
-JAX = Algebra(jnp.sin, jnp.cos, jnp.sum, jnp.cumsum, lambda *parts: jnp.hstack(parts))
+JAX = Algebra(jnp.sin, jnp.cos, jnp.exp, jnp.log, jnp.sum, jnp.cumsum, lambda *parts: jnp.hstack(parts))
 
 
 class Family(NamedTuple):
@@ -45,6 +47,10 @@ class Family(NamedTuple):
 def uniform(*ranges: tuple[float, float]) -> Callable:
     low, high = np.array(ranges).T
     return lambda rng, size: rng.uniform(low, high, (size, len(ranges)))
+
+
+def _no_rows(xp: Algebra, x: Any, p: Any) -> Any:
+    return x[:0]
 
 
 hs71 = Family(
@@ -136,4 +142,52 @@ unicycle = Family(
     size=1024,
 )
 
-FAMILIES = {"hs71": hs71, "arm": arm, "portfolio": portfolio, "unicycle": unicycle}
+SPECIES = np.array([[1, 2, 2, 0, 0, 1, 0, 0, 0, 1], [0, 0, 0, 1, 2, 1, 1, 0, 0, 0], [0, 0, 1, 0, 0, 0, 1, 1, 2, 1]])
+FREE_ENERGY = -np.array([6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179])
+"""Hydrogen, nitrogen and oxygen in ten species, from Hock and Schittkowski's problem 112."""
+
+equilibrium = Family(
+    objective=lambda xp, x, p: xp.sum(x * (FREE_ENERGY + xp.log(x / xp.sum(x)))),
+    eq=lambda xp, x, p: SPECIES @ x - p,
+    ineq=_no_rows,
+    lower=np.full(10, 1e-9),
+    upper=np.full(10, np.inf),
+    x0=np.full(10, 0.1),
+    draw=uniform((1.5, 2.5), (0.7, 1.3), (0.7, 1.3)),
+)
+
+TIMES = np.linspace(0, 4, 24)
+
+
+def _draw_decays(rng: np.random.Generator, size: int) -> np.ndarray:
+    a, fast, b, slow = uniform((1, 2), (2, 4), (0.5, 1), (0.2, 0.6))(rng, size).T[..., None]
+    return a * np.exp(-fast * TIMES) + b * np.exp(-slow * TIMES) + 0.01 * rng.standard_normal((size, len(TIMES)))
+
+
+fitting = Family(
+    objective=lambda xp, x, p: xp.sum((x[0] * xp.exp(-x[1] * TIMES) + x[2] * xp.exp(-x[3] * TIMES) - p) ** 2),
+    eq=_no_rows,
+    ineq=lambda xp, x, p: x[1] - x[3] - 0.5,
+    lower=np.zeros(4),
+    upper=np.full(4, 10.0),
+    x0=np.array([1.0, 2.0, 1.0, 0.5]),
+    draw=_draw_decays,
+)
+
+UNITS = 12
+COST, LOSS = np.linspace(1, 2, UNITS), 0.01 * 0.5 ** np.abs(np.subtract.outer(range(UNITS), range(UNITS)))
+
+dispatch = Family(
+    objective=lambda xp, x, p: xp.sum(COST * x + 0.3 * COST[::-1] * x**2),
+    eq=lambda xp, x, p: xp.sum(x) - x.T @ LOSS @ x - p[0],
+    ineq=lambda xp, x, p: p[1] * p[0] - xp.sum(xp.exp(x / 2) / COST**2),
+    lower=np.full(UNITS, 0.1),
+    upper=np.ones(UNITS),
+    x0=np.full(UNITS, 0.5),
+    draw=uniform((6, 8), (1.25, 1.5)),
+)
+
+FAMILIES = dict(
+    hs71=hs71, arm=arm, portfolio=portfolio, unicycle=unicycle,
+    equilibrium=equilibrium, fitting=fitting, dispatch=dispatch,
+)  # fmt: skip

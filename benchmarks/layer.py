@@ -1,7 +1,9 @@
 """The solver as a layer: the cost of gradients, a QP layer beside qpax, and warm starts. One core, float64.
 
-python -m benchmarks.layer
+python -m benchmarks.layer [gradients] [qp] [warm]
 """
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +25,14 @@ def gradient_cost(name: str) -> None:
         return jnp.sum(jnp.where(solutions.success[:, None], solutions.x, 0) ** 2)
 
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    alone, together = timing.alternately(lambda: value(p), lambda: both(p))
-    timing.print_row(name, 1e6 * alone / len(p), 1e6 * together / len(p), f"{together / alone:.2f}x")
+    seconds, ratios = timing.in_rounds([lambda: value(p), lambda: both(p)], [len(p)] * 2)
+    timing.print_row(name, *(1e6 * seconds), f"{ratios[1]:.2f}x")
+
+
+def gradient_costs() -> None:
+    timing.print_header("family", "solve, µs", "value and gradient, µs", "ratio")
+    for name in ("hs71", "arm", "portfolio", "unicycle"):
+        gradient_cost(name)
 
 
 def _planted_qps() -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
@@ -50,14 +58,15 @@ def qp_layer() -> None:
         "jaxipm": lambda q, Q, G, h: jaxipm.solve(problem, jnp.zeros(QP_VARIABLES), q, Q, G, h).x,
         "qpax": lambda q, Q, G, h: qpax.solve_qp_primal(Q, q, *no_rows, G, h, solver_tol=1e-8, target_kappa=1e-8),
     }
-    timing.print_header("QP layer", "solve, µs", "with gradient, µs", "error in x", "error in the gradient")
     data = jax.device_put(data)
-    for name, layer in layers.items():
-        forward = jax.jit(jax.vmap(layer))
-        both = jax.jit(jax.value_and_grad(lambda *data, layer=layer: jax.vmap(layer)(*data).sum()))
-        times = timing.alternately(lambda f=forward: f(*data), lambda f=both: f(*data))
-        errors = np.abs(forward(*data) - x).max(), np.abs(both(*data)[1] - gradient).max()
-        timing.print_row(name, *(1e6 * t / QP_SIZE for t in times), *(f"{error:.0e}" for error in errors))
+    forward = [jax.jit(jax.vmap(layer)) for layer in layers.values()]
+    both = [jax.jit(jax.value_and_grad(lambda *data, f=f: jax.vmap(f)(*data).sum())) for f in layers.values()]
+    times = [timing.in_rounds([lambda f=f: f(*data) for f in pair], [QP_SIZE] * 2, 9) for pair in (forward, both)]
+    timing.print_header("QP layer", "solve, µs", "with gradient, µs", "error in x", "error in the gradient")
+    for i, name in enumerate(layers):
+        errors = np.abs(forward[i](*data) - x).max(), np.abs(both[i](*data)[1] - gradient).max()
+        cells = (f"{1e6 * seconds[i]:,.0f} ({ratios[i]:.2f}x)" for seconds, ratios in times)
+        timing.print_row(name, *cells, *(f"{error:.0e}" for error in errors))
 
 
 def warm_starts() -> None:
@@ -81,9 +90,7 @@ if __name__ == "__main__":
     timing.use_cores(1)
     jax.config.update("jax_enable_x64", True)
     print(timing.describe_setup(), end="\n\n")
-    timing.print_header("family", "solve, µs", "value and gradient, µs", "ratio")
-    for name in FAMILIES:
-        gradient_cost(name)
-    for section in (qp_layer, warm_starts):
+    sections = dict(gradients=gradient_costs, qp=qp_layer, warm=warm_starts)
+    for section in sys.argv[1:] or sections:
+        sections[section]()
         print()
-        section()

@@ -1,14 +1,15 @@
 """Ipopt, Fatrop and CasADi's SQP on a family, through CasADi so that Python is out of their loops."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
-from benchmarks import families, structured, timing
+from benchmarks import families, structured
 from benchmarks.families import Algebra, Family
 
-SYMBOLIC = Algebra(casadi.sin, casadi.cos, casadi.sum1, casadi.cumsum, casadi.vertcat)
+SYMBOLIC = Algebra(casadi.sin, casadi.cos, casadi.exp, casadi.log, casadi.sum1, casadi.cumsum, casadi.vertcat)
 TOL = 1e-8
 QUIET_QP = dict(print_iter=False, print_header=False, print_info=False, error_on_fail=False)
 SETTINGS = {
@@ -21,10 +22,31 @@ SETTINGS = {
 }  # fmt: skip
 
 
-class Outcome(NamedTuple):
-    seconds_each: float
+class Peer(NamedTuple):
+    call: Callable[[], None]
+    """Solves the members that are timed, which are the first of those that are judged."""
+    timed: int
     solved: np.ndarray
     objective: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, statement: tuple[Any, ...], staged: bool, parameters: np.ndarray, timed: int) -> "Peer":
+        solver, inputs = _build(name, *statement, staged)
+        # A mapped solver reports no status for each member, so they are judged one by one.
+        answers = [(solver(p=p, **inputs)["f"], solver.stats()["success"]) for p in parameters]
+        objective, solved = (np.array(column).ravel() for column in zip(*answers))
+        mapped = solver.map(timed := min(timed, len(parameters)))
+        return cls(lambda: mapped(p=parameters[:timed].T, **inputs) and None, timed, solved, objective)
+
+    @property
+    def solved_in_a_call(self) -> int:
+        return int(self.solved[: self.timed].sum())
+
+    def as_good(self, solved: np.ndarray, objective: np.ndarray, slack: float = 1e-5) -> float:
+        """The share of the members that it solves on which other answers are no worse."""
+        count = len(self.solved)
+        matched = solved[:count] & (objective[:count] <= self.objective + slack * np.abs(self.objective))
+        return float(matched[self.solved].mean())
 
 
 def _statement(family: Family, parameter_count: int) -> tuple[dict[str, Any], dict[str, Any], list[bool]]:
@@ -60,7 +82,7 @@ def by_stages(family: structured.Structured) -> tuple[dict[str, Any], dict[str, 
     return problem, {name: np.append(side[-state_size:], side) for name, side in sides.items()}, equality
 
 
-def build(
+def _build(
     peer: str, problem: dict[str, Any], inputs: dict[str, Any], equality: list[bool], staged: bool
 ) -> tuple[Any, Any]:
     """The solver, and its inputs but for the parameters."""
@@ -70,21 +92,7 @@ def build(
     return casadi.nlpsol("solver", peer, problem, settings), dict(inputs, lbg=0, ubg=np.where(equality, 0, np.inf))
 
 
-def judge(solver: Any, inputs: dict[str, Any], parameters: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Objectives and successes. A mapped solver reports no status for each member, so this is not timed."""
-    answers = [(float(solver(p=p, **inputs)["f"]), solver.stats()["success"]) for p in parameters]
-    return tuple(map(np.array, zip(*answers)))
-
-
-def run(peer: str, family: Family, parameters: np.ndarray, timed: int | None = None) -> Outcome:
-    """Solve every member, and time the first `timed`."""
-    staged = peer == "fatrop" and family is families.unicycle
+def on_family(name: str, family: Family, parameters: np.ndarray, timed: int) -> Peer:
+    staged = name == "fatrop" and family is families.unicycle
     statement = by_stages(structured.unicycle(families.STEPS)) if staged else _statement(family, parameters.shape[1])
-    solver, inputs = build(peer, *statement, staged)
-    objective, solved = judge(solver, inputs, parameters)
-    sample = parameters[:timed]
-    mapped = solver.map(len(sample))
-    seconds = min(
-        timing.seconds(lambda: mapped(p=sample.T, **inputs) and None) for _ in range(1 + 2 * (peer == "ipopt"))
-    )
-    return Outcome(seconds / len(sample), solved, objective)
+    return Peer.of(name, statement, staged, parameters, timed)

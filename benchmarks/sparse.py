@@ -7,7 +7,6 @@ work. Peak memory is that of the whole process so far, so give one family a run 
 """
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +20,7 @@ from jaxipm.kkt.elimination import elimination_for
 from jaxipm.options import Options
 
 CASES = "unicycle:50:256 quadrotor:25:128 unicycle:10:1024 power_flow:118:128 rocket:400:1 chain:1000:1 heat:50:1"
-PEER_MEMBERS, ROUNDS = 32, 5
+PEER_MEMBERS = 32
 
 
 def _entries(symbols: Any) -> np.ndarray:
@@ -37,13 +36,9 @@ def _as_stated(family: structured.Structured) -> tuple[dict[str, Any], dict[str,
     return problem, dict(x0=family.x0, lbx=family.lower, ubx=family.upper), [True] * len(eq) + [False] * len(ineq)
 
 
-def _peer(name: str, family: structured.Structured, parameters: np.ndarray) -> tuple[Callable, np.ndarray, np.ndarray]:
-    """A call that solves the members, which of them it solves, and their objectives."""
+def _peer(name: str, family: structured.Structured, parameters: np.ndarray) -> peers.Peer:
     statement = peers.by_stages(family) if name == "fatrop" else _as_stated(family)
-    solver, inputs = peers.build(name, *statement, staged=name == "fatrop")
-    objective, solved = peers.judge(solver, inputs, parameters)
-    mapped = solver.map(len(parameters))
-    return lambda: mapped(p=parameters.T, **inputs) and None, solved, objective
+    return peers.Peer.of(name, statement, name == "fatrop", parameters, PEER_MEMBERS)
 
 
 def work(problem: jaxipm.Problem, x0: np.ndarray, parameters: np.ndarray) -> str:
@@ -68,21 +63,15 @@ def measure(case: str, given: argparse.Namespace) -> None:
     solved, objective = np.atleast_1d(solutions.success), np.atleast_1d(solutions.objective)
     names = [] if given.alone else ["ipopt"] + ["fatrop"] * bool(family.stages)
     others = {peer: _peer(peer, family, parameters[:PEER_MEMBERS]) for peer in names}
-    calls, counts = [ours, *(other[0] for other in others.values())], [solved, *(other[1] for other in others.values())]
+    calls = [ours, *(other.call for other in others.values())]
+    counts = [solved.sum(), *(other.solved_in_a_call for other in others.values())]
     if given.gradient:
         both = jax.jit(jax.value_and_grad(lambda p: (ours(p).x ** 2).sum()))
-        timing.seconds(lambda: both(parameters))
-        calls, counts = [*calls, lambda: both(parameters)], [*counts, solved]
-    rounds = np.array([[timing.seconds(call) for call in calls] for _ in range(ROUNDS)]) / [
-        max(c.sum(), 1) for c in counts
-    ]
-    ms, ratios = 1e3 * np.median(rounds, 0), np.median(rounds / rounds[:, :1], 0)
-
+        calls, counts = [*calls, lambda: both(parameters)], [*counts, solved.sum()]
+    seconds, ratios = timing.in_rounds(calls, counts)
+    ms = 1e3 * seconds
     cells = {peer: f"{ms[i]:,.1f} ({ratios[i]:.2f}x)" for i, peer in enumerate(names, 1)}
-    as_good = "-"
-    if names:
-        _, theirs, best = others["ipopt"]
-        as_good = f"{(solved[: len(best)] & (objective[: len(best)] <= best + 1e-5 * np.abs(best)))[theirs].mean():.0%}"
+    as_good = f"{others['ipopt'].as_good(solved, objective):.0%}" if names else "-"
     row = [
         f"{name}({size})",
         f"{solved.sum():,} of {len(solved):,}",

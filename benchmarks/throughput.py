@@ -1,81 +1,122 @@
-"""Solved problems a second on the four families, beside Ipopt, with both sides on the same single core.
+"""Solved problems a second on the small families.
 
-    python -m benchmarks.throughput [--families hs71,arm] [--float32] [--all-peers] [--vmap]
+    python -m benchmarks.throughput [--families hs71,arm] [--float32] [--lanes 32,128] [--inside-jit]
 
-On a machine with a GPU, JAX runs on it and the peers stay on one core.
+On a CPU it times Ipopt, Fatrop and CasADi's SQP too, all on one core. On an accelerator it sweeps the lanes instead,
+needs no peer installed, and prints a table that we would be glad to be sent.
 """
 
 import argparse
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxipm
-from benchmarks import peers, timing
+from benchmarks import timing
 from benchmarks.families import FAMILIES
+from jaxipm.batching.capacity import device_bytes
 
-PEER_MEMBERS = 200
-SLOW_PEER_MEMBERS = 40
+IPOPT_MEMBERS, OTHER_MEMBERS = 200, 40
+ACCELERATOR_MEMBERS, ACCELERATOR_SWEEP = 2**17, "1024,4096,16384,65536"
+SLOW = 30
+"""A peer this many times slower than Ipopt on a first few members is not timed further."""
 
 
-def measure(name: str, given: argparse.Namespace) -> None:
+def _batch(name: str, given: argparse.Namespace, **options: Any) -> tuple[Callable[[Any], Any], np.ndarray, Any]:
     family, dtype = FAMILIES[name], np.float32 if given.float32 else np.float64
-    parameters = family.parameters(given.size)
-    problem, x0, p = family.problem(), family.x0.astype(dtype), jax.device_put(parameters.astype(dtype))
+    problem, x0, parameters = family.problem(), family.x0.astype(dtype), family.parameters(given.size)
 
-    def batch() -> jaxipm.Solution:
-        return jaxipm.solve_batch(problem, x0, p, in_axes=(None, 0))
+    def solve(p: Any) -> jaxipm.Solution:
+        return jaxipm.solve_batch(problem, x0, p, in_axes=(None, 0), **options)
 
-    first_call = timing.seconds(batch)
-    elapsed, solutions = timing.best_seconds(batch), jax.device_get(batch())
-    ours = 1e6 * elapsed / solutions.success.sum()
-    ipopt = peers.run("ipopt", family, parameters[: given.judged], timed=PEER_MEMBERS)
-    theirs = 1e6 * ipopt.seconds_each / ipopt.solved.mean()
-    solved, objective = solutions.success[: given.judged], solutions.objective[: given.judged]
-    slack = (1e-3 if given.float32 else 1e-5) * np.abs(ipopt.objective)
-    as_good = (solved & (objective <= ipopt.objective + slack))[ipopt.solved].mean()
-    counts = solved.sum() >= ipopt.solved.sum() and as_good >= 0.95
-    cells = [name, ours, theirs, f"{theirs / ours:.1f}x" + " (does not count)" * (not counts)]
-    cells += [f"{solved.sum():,} / {ipopt.solved.sum():,}", f"{as_good:.1%}"]
-    cells += [float(solutions.iterations.mean()), first_call]
-    if given.vmap:
-        mapped = jax.jit(jax.vmap(lambda p: jaxipm.solve(problem, x0, p)))
-        cells.append(f"{timing.best_seconds(lambda: mapped(p)) / elapsed:.2f}x")
-    if given.all_peers:
-        cells += [_other_peer(peer, name, parameters) for peer in ("fatrop", "sqpmethod")]
-    timing.print_row(*cells)
+    return solve, parameters, jax.device_put(parameters.astype(dtype))
 
 
-def _other_peer(peer: str, name: str, parameters: np.ndarray) -> str:
-    try:
-        outcome = peers.run(peer, FAMILIES[name], parameters[:SLOW_PEER_MEMBERS])
-    except RuntimeError:
-        return "error"
-    solved = outcome.solved.sum()
-    return (
-        f"{1e6 * outcome.seconds_each / outcome.solved.mean():,.0f} ({solved} of {SLOW_PEER_MEMBERS})"
-        if solved
-        else "none solved"
+def sweep(name: str, given: argparse.Namespace) -> None:
+    for lanes in [None, *map(int, given.lanes.split(","))]:
+        solve, _, p = _batch(name, given, lanes=lanes)
+        try:
+            first_call, solutions = timing.seconds(lambda solve=solve, p=p: solve(p)), jax.device_get(solve(p))
+        except jax.errors.JaxRuntimeError as error:
+            timing.print_row(name, lanes or "default", str(error).splitlines()[0][:60], *"---")
+            continue
+        (seconds,), _ = timing.in_rounds([lambda solve=solve, p=p: solve(p)], [solutions.success.sum()], rounds=3)
+        cells = 1e6 * seconds, f"{solutions.success.sum():,} of {len(p):,}", float(solutions.iterations.mean())
+        timing.print_row(name, lanes or "default", *cells, first_call)
+
+
+def _peers(name: str, parameters: np.ndarray) -> dict[str, Any]:
+    from benchmarks import peers
+
+    found = {"Ipopt": peers.on_family("ipopt", FAMILIES[name], parameters, IPOPT_MEMBERS)}
+    slowest = SLOW * timing.seconds(found["Ipopt"].call) / found["Ipopt"].timed
+    for label, peer in ("Fatrop", "fatrop"), ("SQP", "sqpmethod"):
+        try:
+            trial = peers.on_family(peer, FAMILIES[name], parameters[:3], 3)
+            if timing.seconds(trial.call) < slowest * trial.solved_in_a_call:
+                found[label] = peers.on_family(peer, FAMILIES[name], parameters[:OTHER_MEMBERS], OTHER_MEMBERS)
+        except RuntimeError:
+            continue
+    return found
+
+
+def beside_peers(name: str, given: argparse.Namespace) -> None:
+    solve, parameters, p = _batch(name, given)
+    first_call, solutions = timing.seconds(lambda: solve(p)), jax.device_get(solve(p))
+    peers, solved = _peers(name, parameters[: given.judged]), solutions.success
+    calls = [lambda: solve(p), *(peer.call for peer in peers.values())]
+    counts = [solved.sum(), *(peer.solved_in_a_call for peer in peers.values())]
+    if given.inside_jit:
+        compiled = jax.jit(solve)
+        first_inside = timing.seconds(lambda: compiled(p))
+        calls, counts = [*calls, lambda: compiled(p)], [*counts, solved.sum()]
+    seconds, ratios = timing.in_rounds(calls, counts)
+    fastest, ipopt = 1 + int(np.argmin(ratios[1 : 1 + len(peers)])), peers["Ipopt"]
+    as_good = ipopt.as_good(solved, solutions.objective, 1e-3 if given.float32 else 1e-5)
+    valid = solved[: given.judged].sum() >= ipopt.solved.sum() and as_good >= 0.95
+    gain = seconds[fastest] - seconds[0]
+    timing.print_row(
+        name,
+        1e6 * seconds[0],
+        f"{ratios[1]:.3g}x" + " (does not count)" * (not valid),
+        f"{ratios[fastest]:.3g}x {list(peers)[fastest - 1]}",
+        f"{solved[: given.judged].sum():,} / {ipopt.solved.sum():,}",
+        f"{as_good:.1%}",
+        float(solutions.iterations.mean()),
+        first_call,
+        f"{math.ceil((first_call - seconds[0] * solved.sum()) / gain):,}" if gain > 0 else "never",
+        *([f"{ratios[-1]:.2f}x", first_inside] if given.inside_jit else []),
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--families", default=",".join(FAMILIES))
-    parser.add_argument("--size", type=int, help="members in a batch; a GPU wants 100,000 or more")
+    parser.add_argument("--size", type=int, help="members in a batch")
     parser.add_argument("--judged", type=int, default=4096, help="members on which answers are compared")
     parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--all-peers", action="store_true", help="time Fatrop and CasADi's SQP too")
-    parser.add_argument("--vmap", action="store_true", help="time jax.vmap(solve) too")
+    parser.add_argument("--lanes", help="counts to sweep, separated by commas, in place of timing the peers")
+    parser.add_argument("--inside-jit", action="store_true", help="time jax.jit(solve_batch) too")
     given = parser.parse_args()
-    timing.use_cores(1)
     jax.config.update("jax_enable_x64", not given.float32)
-    print(timing.describe_setup() + "; times are µs a solved problem\n")
-    names = ["family", "jaxipm", "Ipopt", "ratio", "solved, ours / Ipopt", "as good"]
-    names += ["mean iterations", "first call, s"] + ["vmap"] * given.vmap + ["Fatrop", "SQP"] * given.all_peers
-    timing.print_header(*names)
+    setup = timing.describe_setup() + f", {'float32' if given.float32 else 'float64'}"
+    if jax.default_backend() == "cpu":
+        timing.use_cores(1)
+    else:
+        given.lanes, given.size = given.lanes or ACCELERATOR_SWEEP, given.size or ACCELERATOR_MEMBERS
+        setup += f", {jax.local_device_count()} of {device_bytes() / 2**30:.0f} GiB"
+    print(setup, end="\n\n")
+    if given.lanes:
+        timing.print_header("family", "lanes", "µs a solved problem", "solved", "mean iterations", "first call, s")
+    else:
+        names = ["family", "µs a solved problem", "over Ipopt", "over the fastest peer", "solved, ours / Ipopt"]
+        names += ["as good", "mean iterations", "first call, s", "solves to repay it"]
+        timing.print_header(*names, *["time inside jit", "first call there, s"] * given.inside_jit)
     for name in given.families.split(","):
-        measure(name, given)
+        (sweep if given.lanes else beside_peers)(name, given)
 
 
 if __name__ == "__main__":

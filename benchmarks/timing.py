@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def use_cores(count: int = 1, first: int = 0) -> None:
@@ -32,10 +33,13 @@ def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
     return min(seconds(call) for _ in range(repeats))
 
 
-def alternately(*calls: Callable[[], Any], repeats: int = 5) -> list[float]:
-    """The best time of each call. They take turns, so that a slow spell of the machine hits them alike."""
-    rounds = [[seconds(call) for call in calls] for _ in range(repeats + 1)]
-    return [min(times) for times in zip(*rounds[1:])]
+def in_rounds(calls: list[Callable[[], Any]], counts: list[int], rounds: int = 5) -> tuple[np.ndarray, np.ndarray]:
+    """Each call's median seconds for one of its `counts`, and its median ratio to the first call's.
+
+    They take turns, so that a slow spell of the machine hits them alike. An untimed round comes first.
+    """
+    times = np.array([[seconds(call) for call in calls] for _ in range(rounds + 1)])[1:] / np.maximum(counts, 1)
+    return np.median(times, 0), np.median(times / times[:, :1], 0)
 
 
 def peak_gib() -> float:

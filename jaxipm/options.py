@@ -20,7 +20,7 @@ class Options:
     tol: Any = None
     max_iter: Any = 3000
     method: str = _choice("filter", "hybrid", "trust-region")
-    barrier: str = _choice("quality", "monotone", "loqo", "probing", "mpc", "conditional-mpc")
+    barrier: str = _choice("conditional-mpc", "quality", "monotone", "loqo", "probing", "mpc")
     hessian: str = _choice("exact", "bfgs", "sr1", "lbfgs", "hvp", "finite-difference")
     lbfgs_memory: int = 6
     start: str = _choice("auto", "plain", "affine-1", "affine-2")
@@ -30,6 +30,7 @@ class Options:
     history: int = 0
     memory_limit: float = 8 * 2**30
     linear_solver: str = _choice("auto", "dense", "sparse")
+    lanes: int | None = None
 
     def split(self) -> tuple["Options", dict[str, Any]]:
         """Separate what shapes the compiled program from the numbers that only pass through it.
@@ -88,6 +89,8 @@ def _checked(name: str, value: Any) -> Any:
             return _count(name, value, lowest=0)
         case "history":
             return _count(name, _static(name, value), lowest=0)
+        case "lanes":
+            return None if value is None else _count(name, _static(name, value), lowest=1)
         case "lbfgs_memory":
             return _count(name, _static(name, value), lowest=1)
         case "verbose":

@@ -69,7 +69,8 @@ def compilations():
 
 
 def ticking_clock(monkeypatch):
-    """The driver's clock gains a second whenever it is read."""
+    """The driver's clock gains a second whenever it is read, and it looks at it after every pass."""
+    monkeypatch.setattr("jaxipm.stepping.driver.LONGEST_WAIT", 0)
     monkeypatch.setattr("jaxipm.stepping.driver.time", types.SimpleNamespace(perf_counter=itertools.count().__next__))
 
 

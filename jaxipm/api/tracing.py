@@ -20,7 +20,6 @@ from jaxipm.arrays.precision import solver_settings
 from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
 from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Recording, is_float
-from jaxipm.model.sparsity.facts import FEWEST_VARIABLES
 from jaxipm.model.trees import Layout, as_arrays
 from jaxipm.problem import Problem, limit_pair, split_arrays
 
@@ -78,7 +77,7 @@ def _trace(problem: Problem, x0: Any, args: tuple[Any, ...]) -> tuple[FlatProble
     recordings["limits"] = _record_limits(problem, x, ineq, dtype, args)
     limits_read_args = callable(problem.bounds) or callable(problem.ineq_bounds)
     known = KnownLimits.nothing(x.size, ineq.size)
-    if x.size >= FEWEST_VARIABLES and not limits_read_args:
+    if not limits_read_args:
         known = known.read(recordings["limits"])
     flat = _share(FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args, known), recordings)
     return flat, {name: recording.captured(flat.programs[name]) for name, recording in recordings.items()}

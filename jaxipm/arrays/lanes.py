@@ -98,6 +98,16 @@ def when_any(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(any_lane(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)
 
 
+def when_any_cheaply(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """For a few kernels' work. To skip it, an accelerator would have to wait while the host reads the mask."""
+    return when_any(mask, compute, otherwise) if on_cpu() else select(mask, compute(), otherwise)
+
+
+def repeat(goes_on: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
+    """A `while_loop` that nearly always runs once, and may do so when it need not. An accelerator does not ask."""
+    return lax.while_loop(goes_on, body, first if on_cpu() else body(first))
+
+
 def on_cpu() -> bool:
     """Whether lanes run one after another, so that work for a few of them is best done for those alone."""
     return jax.default_backend() == "cpu"

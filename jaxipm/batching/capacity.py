@@ -1,5 +1,7 @@
 """How much memory a lane needs, and so how many lanes to run."""
 
+import jax
+
 from jaxipm.arrays import lanes
 from jaxipm.kkt.elimination import elimination_for
 from jaxipm.model.flat import FlatProblem
@@ -11,15 +13,17 @@ VECTOR_COPIES = 100
 """Of the iteration's state and temporaries, and of the Krylov rescue."""
 SPARSE_CPU_LANES = 16
 """Enough to share the cost of each gather's index."""
-CPU_LANES = 32
+CPU_LANES = 64
 """More lanes share each kernel launch, but wait longer for one another's backtracks and retries."""
 CPU_TINY_LANES, TINY_SIZE = 128, 8
 """The smallest problems are bound by launches, and rarely backtrack."""
 CPU_CACHE_BYTES = 8 * 2**20
 """One core's share of a typical last-level cache."""
-ACCELERATOR_LANES = 8192
-ACCELERATOR_BYTES = 2**30
-"""Thousands of lanes to fill the device, in a small part of any device's memory. Neither has been tuned."""
+ACCELERATOR_LANES = 2**16
+ACCELERATOR_SHARE = 1 / 8
+"""Lanes to fill the largest devices, in a share of its memory that leaves room for a model. Neither has been tuned."""
+SMALL_DEVICE_BYTES = 8 * 2**30
+"""For a device that does not tell its memory."""
 
 
 def dense_bytes(flat: FlatProblem, options: Options) -> int:
@@ -40,13 +44,22 @@ def sparse_bytes(flat: FlatProblem, options: Options) -> int:
     return int(flat.dtype.itemsize * (factor + vectors * size))
 
 
+def device_bytes() -> int:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", SMALL_DEVICE_BYTES)
+
+
 def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
     """A CPU wants lanes that stay in its cache; an accelerator wants thousands."""
-    most, budget = ACCELERATOR_LANES, ACCELERATOR_BYTES
-    if lanes.on_cpu():
-        most, budget = (CPU_TINY_LANES if flat.x.size + flat.row_count <= TINY_SIZE else CPU_LANES, CPU_CACHE_BYTES)
-        if flat.is_sparse:
-            most, budget = SPARSE_CPU_LANES, 8 * CPU_CACHE_BYTES
-    needed = (sparse_bytes if flat.is_sparse else dense_bytes)(flat, options)
+    if options.lanes is not None:
+        return max(1, min(options.lanes, batch_size))
+    needed, size = (sparse_bytes if flat.is_sparse else dense_bytes)(flat, options), flat.x.size + flat.row_count
+    if not lanes.on_cpu():
+        most, budget = ACCELERATOR_LANES, int(ACCELERATOR_SHARE * device_bytes())
+        # Beside small matrices, the vectors count too.
+        needed += VECTOR_COPIES * flat.dtype.itemsize * size * (not flat.is_sparse)
+    elif flat.is_sparse:
+        most, budget = SPARSE_CPU_LANES, 8 * CPU_CACHE_BYTES
+    else:
+        most, budget = CPU_TINY_LANES if size <= TINY_SIZE else CPU_LANES, CPU_CACHE_BYTES
     fitting = max(1, int(min(budget, options.memory_limit)) // needed)
     return max(1, min(most, 1 << (fitting.bit_length() - 1), batch_size))

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.bundle import Bundle, Packed
+from jaxipm.arrays.compiling import one_kernel
 from jaxipm.ipm.state import State
 from jaxipm.model.job import Result
 from jaxipm.status import RUNNING
@@ -103,16 +104,17 @@ def read_table(running: Lanes, table: Array, with_running: bool) -> Result:
 
 
 def _load_each(running: Lanes, pool: Packed[State], first: Array, end: Array) -> Lanes:
-    waiting = lanes.as_bits(running.members == EMPTY)
+    def loop(running: Lanes, pool: Packed[State], first: Array, end: Array, waiting: Array) -> Lanes:
+        def load(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+            (state, members, loaded), lane = carry
+            state = jax.tree.map(lambda old, new: lanes.put(old, lanes.cut(new, loaded - first), lane), state, pool)
+            return Lanes(state, lanes.put(members, loaded[None], lane), loaded + 1), lanes.next_lane(waiting, lane)
 
-    def load(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
-        (state, members, loaded), lane = carry
-        state = jax.tree.map(lambda old, new: lanes.put(old, lanes.cut(new, loaded - first), lane), state, pool)
-        return Lanes(state, lanes.put(members, loaded[None], lane), loaded + 1), lanes.next_lane(waiting, lane)
+        return lax.while_loop(
+            lambda carry: (carry[1] >= 0) & (carry[0].loaded < end), load, (running, lanes.next_lane(waiting))
+        )[0]
 
-    return lax.while_loop(
-        lambda carry: (carry[1] >= 0) & (carry[0].loaded < end), load, (running, lanes.next_lane(waiting))
-    )[0]
+    return one_kernel(loop, running, pool, first, end, lanes.as_bits(running.members == EMPTY))
 
 
 def _store_each(table: Array, results: Result, members: Array, ended: Array) -> Array:

@@ -25,8 +25,8 @@ class DenseFactors(NamedTuple):
     row_weights: Array
     """D⁻¹, after the floor."""
     sizes: Equilibration
-    matrix: Array
-    """M without δ_w. It has the lane axis first."""
+    matrix: DenseMatrix
+    """M without δ_w."""
     factor: cholesky.Factor
     shift: Array
     ok: Array
@@ -47,7 +47,7 @@ class DenseFactors(NamedTuple):
 
     def negative_curvature(self, wanted: Array) -> Array:
         size = self.sizes.variables
-        return lanes.in_each(wanted, _downward_direction, (self.matrix, size.T), jnp.zeros_like(size))
+        return lanes.in_each(wanted, _downward_direction, (self.matrix.lanes_first, size.T), jnp.zeros_like(size))
 
 
 def _solve_unreduced(hessian: Array, jacobian: Array, diagonal: Array, size: Array, rhs: Array) -> Array:
@@ -65,17 +65,14 @@ def _downward_direction(matrix: Array, size: Array) -> Array:
 
 
 def factor(system: Reduced, correction: InertiaCorrection, correct: Array) -> DenseFactors:
-    n = system.diagonal.shape[0]
     sizes = Equilibration.of(system)
     row_weights = 1 / sizes.floored(system.dual_diagonal)
-    barrier = jnp.eye(n, dtype=row_weights.dtype) * system.diagonal.T[:, None]
-    matrix = system.curvature.matrix.lanes_first + barrier + system.jacobian.gram(row_weights)
-
+    matrix = system.jacobian.gram(row_weights).plus(system.diagonal, system.curvature.matrix)
     factored, shift = inertia.correct(matrix, correction, system.typical, correct)
     return DenseFactors(system, row_weights, sizes, matrix, factored, shift, factored.ok)
 
 
 def least_squares_multipliers(jacobian: DenseMatrix, gradient: Array) -> Array:
     normal = jacobian.transposed().gram(jnp.ones_like(gradient))
-    ridge = Precision.of(gradient.dtype).root_eps * jnp.eye(normal.shape[1], dtype=gradient.dtype) * (normal + 1)
-    return cholesky.factor(normal + ridge, jnp.zeros_like(gradient[0])).solve(jacobian.times(gradient))
+    normal = normal.plus(Precision.of(gradient.dtype).root_eps * (normal.diagonal() + 1))
+    return cholesky.room(normal).of(normal, jnp.zeros_like(gradient[0])).solve(jacobian.times(gradient))

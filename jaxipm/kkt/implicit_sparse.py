@@ -22,6 +22,7 @@ from jaxipm.linalg.sparse import SparseCurvature, SparseMatrix
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import to_lanes, vmap_axes
 from jaxipm.model.lanewise import lanewise
+from jaxipm.model.shortcuts import with_shortcuts
 from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 
 USUAL_ROUNDS = 3
@@ -51,7 +52,8 @@ def _derivatives(flat: FlatProblem, point: Any, batched: Any, count: int) -> tup
             hessian_products(flat, of_hessian, x, parameters, 1.0, y)[1],
         )
 
-    gradient, on_rows, on_x = stored(lambda: lanewise(products, (vmap_axes(batched[0]), -1, -1), point[0], x, y))
+    each, axes = functools.partial(with_shortcuts, products), (vmap_axes(batched[0]), -1, -1)
+    gradient, on_rows, on_x = stored(lambda: lanewise(each, axes, point[0], x, y))
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     hessian = SparseCurvature(SparseMatrix.of(of_hessian.pattern, on_x, of_hessian.places))
     unusable = fixed & ~jnp.isfinite(hessian.diagonal())

@@ -5,12 +5,13 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.precision import Precision
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.linalg import cholesky
+from jaxipm.linalg.dense import DenseMatrix
 
 T = TypeVar("T")
 
@@ -45,32 +46,36 @@ def until_right(
         return factor, ok, jnp.where(retry, next_shift(shift, memory, typical), shift), retry
 
     everywhere = jnp.ones_like(wanted)
-    return lax.while_loop(lambda last: lanes.any_lane(last[3]), again, (room, everywhere, memory.floor, everywhere))[:3]
+    return lanes.repeat(lambda last: lanes.any_lane(last[3]), again, (room, everywhere, memory.floor, everywhere))[:3]
 
 
 def _until_definite(
-    matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array
+    matrix: DenseMatrix, room: cholesky.Factor, memory: InertiaCorrection, typical: Array, wanted: Array
 ) -> tuple[cholesky.Factor, Array]:
-    def attempt(_: cholesky.Factor, shift: Array) -> tuple[cholesky.Factor, Array]:
-        factor = cholesky.factor(matrix, shift)
+    def attempt(room: cholesky.Factor, shift: Array) -> tuple[cholesky.Factor, Array]:
+        factor = room.of(matrix, shift)
         return factor, factor.ok
 
-    factor, _, shift = until_right(attempt, cholesky.unfactored(matrix), memory, typical, wanted)
+    factor, _, shift = until_right(attempt, room, memory, typical, wanted)
     return factor, shift
 
 
-def correct(matrix: Array, memory: InertiaCorrection, typical: Array, wanted: Array) -> tuple[cholesky.Factor, Array]:
+def correct(
+    matrix: DenseMatrix, memory: InertiaCorrection, typical: Array, wanted: Array
+) -> tuple[cholesky.Factor, Array]:
     """Factor matrix + δ_w·I, raising δ_w in the `wanted` lanes until that is positive definite."""
-    if matrix.shape[-1] <= cholesky.LARGEST_VECTORISED or len(wanted) == 1 or not lanes.on_cpu():
-        return _until_definite(matrix, memory, typical, wanted)
+    room = cholesky.room(matrix)
+    if not isinstance(room, cholesky.LibraryFactor) or len(wanted) == 1 or not lanes.on_cpu():
+        return _until_definite(matrix, room, memory, typical, wanted)
 
     # A library call costs by the lane, so only the lanes that failed are factored again.
-    factor = cholesky.factor(matrix, memory.floor)
+    factor: cholesky.Factor = room.of(matrix, memory.floor)
     second_try = InertiaCorrection(memory.last, next_shift(memory.floor, memory, typical))
 
     def retry(lane: Array, carry: tuple[cholesky.Factor, Array]) -> tuple[cholesky.Factor, Array]:
         operands = jax.tree.map(lambda operand: lanes.cut(operand, lane), (second_try, typical, wanted))
-        one = _until_definite(lanes.cut(matrix, lane, axis=0), *operands)
+        own = DenseMatrix(lanes.cut(matrix.lanes_first, lane, axis=0), small=False)
+        one = _until_definite(own, cholesky.LibraryFactor.room(own), *operands)
         return jax.tree.map(lambda old, new: lanes.put(old, new, lane, axis=0), carry, one)
 
     return lanes.for_each(wanted & ~factor.ok, retry, (factor, memory.floor))

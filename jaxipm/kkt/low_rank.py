@@ -52,7 +52,7 @@ def factor(system: Reduced, correction: InertiaCorrection, correct: Array) -> Lo
     stacked = DenseMatrix.of(
         jnp.concatenate([system.jacobian.lanes_first, curvature.basis.lanes_first], 1).transpose(1, 2, 0)
     )
-    small = stacked.transposed().gram(inverse_diagonal)
+    small = stacked.transposed().gram(inverse_diagonal).lanes_first
     size = jnp.diagonal(small, axis1=1, axis2=2).T
     size = jnp.where(size > precision.tiny, size, 1)
     # LU with pivoting needs no floor but to keep dependent rows solvable, so it is lower than δ_c.

@@ -135,8 +135,7 @@ def _factor(
         factored = ldl.factor(room, shift)
         if schedule.definite:
             # The rows came first, and their pivots are negative as given.
-            pivots = factored.inverse_pivots(len(sizes.rows))
-            return factored, lanes.all_finite(jnp.where(pivots > 0, pivots, jnp.nan))
+            return factored, factored.is_definite(first=len(sizes.rows))
         pivots = factored.inverse_pivots()
         # One sum tells both counts, since a pivot that is zero or not finite spoils it.
         signs = jnp.where((pivots != 0) & jnp.isfinite(pivots), jnp.sign(pivots), jnp.nan)

@@ -11,7 +11,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.kkt import backends
@@ -99,7 +99,7 @@ class System:
             return _Refinement(dx, dy, jnp.where(last.pending, change, last.change), pending, last.rounds + 1)
 
         first = _Refinement(dx, dy, jnp.full_like(dx[0], jnp.inf), wanted, jnp.int32(-unsolved))
-        done = lax.while_loop(lambda r: lanes.any_lane(r.pending) & (r.rounds < MAX_REFINEMENTS), correct, first)
+        done = lanes.repeat(lambda r: lanes.any_lane(r.pending) & (r.rounds < MAX_REFINEMENTS), correct, first)
         return done.dx, done.dy, done.change <= small
 
     def _row_residual(self, b_rows: Array, dx: Array, dy: Array) -> Array:

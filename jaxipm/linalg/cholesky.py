@@ -1,20 +1,36 @@
-"""Cholesky factors of one symmetric matrix for each lane."""
+"""Cholesky factors of one symmetric matrix for each lane, in whichever of three ways is fastest at its size."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
+from jaxipm.arrays import lanes
+from jaxipm.linalg import ldl, serial_tape, symbolic
 from jaxipm.linalg.dense import DenseMatrix
 
 LARGEST_VECTORISED = 8
 """Up to this size, elimination across the lanes beats a library call for each."""
+SMALLEST_ON_TAPE, LARGEST_ON_TAPE = 6, 40
+"""On a CPU with enough lanes, a tape beats both between these sizes."""
 
 
 class LibraryFactor(NamedTuple):
     lower: Array
     """With the lane axis first."""
+
+    @classmethod
+    def room(cls, matrix: DenseMatrix) -> "LibraryFactor":
+        return cls(matrix.lanes_first)
+
+    def of(self, matrix: DenseMatrix, shift: Array) -> "LibraryFactor":
+        shifted = matrix.lanes_first + shift[:, None, None] * jnp.eye(self.lower.shape[-1], dtype=shift.dtype)
+        # The transpose is the same matrix in the column-major order that LAPACK takes.
+        return LibraryFactor(lax.linalg.cholesky(shifted.mT, symmetrize_input=False))
 
     @property
     def ok(self) -> Array:
@@ -33,6 +49,24 @@ class VectorisedFactor(NamedTuple):
 
     table: Array
 
+    @classmethod
+    def room(cls, matrix: DenseMatrix) -> "VectorisedFactor":
+        return cls(matrix.lanes_last)
+
+    def of(self, matrix: DenseMatrix, shift: Array) -> "VectorisedFactor":
+        n = len(self.table)
+        index = jnp.arange(n, dtype=jnp.int32)[:, None]
+
+        def eliminate(k: Array, table: Array) -> Array:
+            # Row k holds L⁻¹ left of the diagonal and the rest of M right of it, which by symmetry is column k.
+            row = lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
+            pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+            multipliers = (jnp.where(index > k, row, 0) / pivot)[:, None]
+            return jnp.where((index == k) & (index > k)[:, None], -multipliers, table - multipliers * row)
+
+        table = matrix.lanes_last + jnp.eye(n, dtype=shift.dtype)[:, :, None] * shift
+        return VectorisedFactor(lax.fori_loop(jnp.int32(0), jnp.int32(n - 1), eliminate, table))
+
     @property
     def pivots(self) -> Array:
         return DenseMatrix.of(self.table).diagonal()
@@ -47,31 +81,40 @@ class VectorisedFactor(NamedTuple):
         return middle + DenseMatrix.of(below).transposed_times(middle)
 
 
-Factor = LibraryFactor | VectorisedFactor
+class TapeFactor(NamedTuple):
+    """The sparse factorisation, on a full pattern."""
+
+    factor: ldl.Factor
+
+    @classmethod
+    def room(cls, matrix: DenseMatrix) -> "TapeFactor":
+        n, _, count = matrix.lanes_last.shape
+        return cls(ldl.condense(_full_schedule(n, count), [matrix.lanes_last.reshape(n * n, count)]))
+
+    def of(self, matrix: DenseMatrix, shift: Array) -> "TapeFactor":
+        return TapeFactor(ldl.factor(self.factor, shift))
+
+    @property
+    def ok(self) -> Array:
+        return self.factor.is_definite()
+
+    def solve(self, rhs: Array) -> Array:
+        return self.factor.solve(rhs)
 
 
-def unfactored(matrix: Array) -> Factor:
-    """Fills a loop's carry."""
-    if matrix.shape[-1] > LARGEST_VECTORISED:
-        return LibraryFactor(matrix)
-    return VectorisedFactor(matrix.transpose(1, 2, 0))
+@functools.lru_cache(maxsize=64)
+def _full_schedule(n: int, count: int) -> ldl.Schedule:
+    full, every = symbolic.analyse(sparse.csr_array(np.ones((n, n), bool)), np.inf), np.ones(n, bool)
+    layout = ldl.Layout(full, leaves=~every, on_tape=every, batches=[], cost=0, numbers=0, table_bytes=0)
+    return ldl.schedule(layout, full.columns * n + full.rows, n * n, np.arange(n), every, count)
 
 
-def factor(matrix: Array, shift: Array) -> Factor:
-    """Factor matrix + shift·I, given with the lane axis first."""
-    n = matrix.shape[-1]
-    identity = jnp.eye(n, dtype=matrix.dtype)
-    if n > LARGEST_VECTORISED:
-        # The transpose is the same matrix in the column-major order that LAPACK takes.
-        return LibraryFactor(lax.linalg.cholesky((matrix + shift[:, None, None] * identity).mT, symmetrize_input=False))
-    index = jnp.arange(n, dtype=jnp.int32)[:, None]
+Factor = LibraryFactor | VectorisedFactor | TapeFactor
 
-    def eliminate(k: Array, table: Array) -> Array:
-        # Row k holds L⁻¹ left of the diagonal and the rest of M right of it, which by symmetry is column k.
-        row = lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        multipliers = jnp.where(index > k, row, 0) / pivot
-        return jnp.where((index == k) & (index > k)[:, None], -multipliers[:, None], table - multipliers[:, None] * row)
 
-    table = matrix.transpose(1, 2, 0) + identity[:, :, None] * shift
-    return VectorisedFactor(lax.fori_loop(jnp.int32(0), jnp.int32(n - 1), eliminate, table))
+def room(matrix: DenseMatrix) -> Factor:
+    """`room(matrix).of(matrix, shift)` factors matrix + shift·I. Any factor of it serves as the room for another."""
+    n, _, count = matrix.lanes_last.shape
+    if lanes.on_cpu() and count >= serial_tape.VECTOR_LANES and SMALLEST_ON_TAPE <= n <= LARGEST_ON_TAPE:
+        return TapeFactor.room(matrix)
+    return (VectorisedFactor if n <= LARGEST_VECTORISED else LibraryFactor).room(matrix)

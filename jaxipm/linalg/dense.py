@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 
-LARGEST_FUSED = 64
+LARGEST_FUSED = 200
 """Entries up to which a fused multiply-and-sum across the lanes beats a library call for each."""
 LARGEST_FUSED_GRAM = 600
 """The same, in multiply-adds, for AᵀA."""
@@ -78,12 +78,21 @@ class DenseMatrix:
             return jnp.stack([self._contract(one, axis) for one in vector])
         return jnp.einsum("lij,jl->il" if axis else "lij,il->jl", self.stored, vector)
 
-    def gram(self, weights: Array) -> Array:
-        """Aᵀ·diag(weights)·A, with the lane axis first, as factorisations take it."""
+    def gram(self, weights: Array) -> "DenseMatrix":
+        """Aᵀ·diag(weights)·A."""
         matrix = self.lanes_last
         if matrix.shape[0] * matrix.shape[1] ** 2 <= LARGEST_FUSED_GRAM:
-            return lanes.total((matrix * weights[:, None])[:, :, None] * matrix[:, None], 3).transpose(2, 0, 1)
-        return jnp.einsum("lki,lkj->lij", self.lanes_first * weights.T[:, :, None], self.lanes_first)
+            return DenseMatrix(lanes.total((matrix * weights[:, None])[:, :, None] * matrix[:, None], 3), small=True)
+        product = jnp.einsum("lki,lkj->lij", self.lanes_first * weights.T[:, :, None], self.lanes_first)
+        return DenseMatrix(product, small=False)
+
+    def plus(self, diagonal: Array, other: "DenseMatrix | None" = None) -> "DenseMatrix":
+        """A + diag(diagonal) + other, stored as A is."""
+        identity = jnp.eye(len(diagonal), dtype=diagonal.dtype)
+        added = identity[:, :, None] * diagonal if self.small else identity * diagonal.T[:, None]
+        if other is not None:
+            added += other.lanes_last if self.small else other.lanes_first
+        return DenseMatrix(self.stored + added, self.small)
 
 
 class DenseCurvature(NamedTuple):

@@ -175,9 +175,14 @@ class Factor:
     values: Array
     schedule: Schedule = dataclasses.field(metadata={"static": True})
 
-    def inverse_pivots(self, first: int = 0) -> Array:
+    def inverse_pivots(self) -> Array:
         """In the order of elimination."""
-        return gather(self.values, self.schedule.pivots[first:])
+        return gather(self.values, self.schedule.pivots)
+
+    def is_definite(self, first: int = 0) -> Array:
+        """Whether the pivots from `first` on are positive and finite."""
+        inverses = gather(self.values, self.schedule.pivots[first:])
+        return lane_tools.all_finite(jnp.where(inverses > 0, inverses, jnp.nan))
 
     def solve(self, rhs: Array) -> Array:
         """The right-hand side may have one leading axis."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm.model.flat import FlatProblem, Parameters
@@ -38,12 +38,12 @@ def second_order(
             expand(of_hessian, products),
         )
 
-    def along(seed: Array) -> Any:
+    def along(seed: Any) -> Any:
         first = jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y), has_aux=True)
         (of_lagrangian, _), (hessian, (gradient, jacobian)) = jax.jvp(first, (x,), (seed,))
         return of_lagrangian, (gradient, jacobian, hessian)
 
-    seeds = jnp.eye(len(x), dtype=x.dtype)
+    seeds = np.eye(len(x), dtype=x.dtype)
     of_lagrangian, (gradient, jacobian, hessian) = jax.vmap(along, out_axes=(None, 0))(seeds)
     # The forward slopes come with the Hessian, but reverse mode is cheaper still for a few long rows.
     if len(x) > FEW_VARIABLES:

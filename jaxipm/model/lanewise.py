@@ -16,12 +16,15 @@ from jax.extend.core import Literal
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.jaxprs import ELEMENTWISE, bind
-from jaxipm.model.sparsity.flow import constant_values
+from jaxipm.model.program import is_float
+from jaxipm.model.sparsity.flow import facts_about
 
 SAME_SETTINGS = frozenset("concatenate cumsum reduce_max reduce_min reduce_sum rev split squeeze stack unstack".split())
 """They name their axes from the front, so a further axis at the back changes nothing."""
 DEAR = frozenset(("sin", "cos"))
 """XLA counts these as cheap, and would repeat them in every entry that uses them."""
+LONGEST_SUM = 64
+"""A longer one is better left to XLA's library."""
 
 
 class _Value(NamedTuple):
@@ -84,8 +87,8 @@ def _run(program: Any, inputs: list[_Value], count: int) -> list[_Value]:
         return value
 
     pads = [equation for equation in jaxpr.eqns if equation.primitive.name == "pad" and count > 1]
-    fillers = constant_values(program, [pad.invars[1] for pad in pads]) if pads else []
-    with_zeros = {pad.outvars[0] for pad, filler in zip(pads, fillers) if filler == 0}
+    fillers = facts_about(program, [pad.invars[1] for pad in pads]) if pads else []
+    with_zeros = {pad.outvars[0] for pad, filler in zip(pads, fillers) if filler.value() == 0}
     for equation in jaxpr.eqns:
         deferrable = equation.primitive.name == "add_any" or with_zeros.intersection(equation.outvars)
         if deferrable and (padded := _deferred(equation, list(map(peek, equation.invars)), count)):
@@ -117,12 +120,33 @@ def _deferred(equation: Any, operands: list[_Value | _Padded], count: int) -> _P
     return _Padded(shape, [(corner + padding[:, 0], piece) for corner, piece in pieces(operands[0])])
 
 
+def _sum(array: Array, axis: int) -> Array:
+    """In pieces short enough to vectorise across the lanes."""
+    count = -(-array.shape[axis] // lanes.LONGEST_UNROLLED)
+    if count <= 1:
+        return lanes.total_along(array, axis)
+    pieces = jnp.array_split(lanes.kept_apart(array), count, axis)
+    return functools.reduce(jnp.add, (lanes.total_along(piece, axis) for piece in pieces))
+
+
+def _running_sum(array: Array, axis: int, reverse: bool) -> Array:
+    """As a masked sum, which vectorises across the lanes where XLA's own does not."""
+    mask = np.tri(array.shape[axis], dtype=bool)
+    mask = (mask if reverse else mask.T).reshape(*mask.shape, *[1] * (array.ndim - axis - 1))
+    return lanes.total_along(jnp.where(mask, jnp.expand_dims(array, axis + 1), 0), axis)
+
+
 def _in_lanes(equation: Any, operands: list[_Value], count: int) -> Any:
     name, settings, first = equation.primitive.name, equation.params, operands[0].array
     shape = (*equation.outvars[0].aval.shape, count) if equation.outvars else ()
     if name in ELEMENTWISE:
         (result,) = bind(equation, *(jnp.broadcast_to(_in_all(operand, count), shape) for operand in operands))
         return lanes.kept_apart(result) if name in DEAR and jnp.issubdtype(result.dtype, jnp.floating) else result
+    floats = name in ("reduce_sum", "cumsum") and is_float(first)
+    if name == "reduce_sum" and floats and [first.shape[axis] <= LONGEST_SUM for axis in settings["axes"]] == [True]:
+        return _sum(first, settings["axes"][0])
+    if name == "cumsum" and floats and first.shape[settings["axis"]] <= lanes.LONGEST_UNROLLED:
+        return _running_sum(first, settings["axis"], settings["reverse"])
     if name in SAME_SETTINGS:
         return bind(equation, *(_in_all(operand, count) for operand in operands))
     if not any(operand.has_lanes for operand in operands[1:]):

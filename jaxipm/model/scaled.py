@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxipm.arrays.compiling import stored
 from jaxipm.arrays.precision import Precision
+from jaxipm.linalg import dense
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
 from jaxipm.linalg.operators import Curvature, Operator
 from jaxipm.linalg.sparse import SparseCurvature, SparseMatrix
@@ -20,9 +21,9 @@ from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.lanewise import lanewise
 from jaxipm.model.scaling import Scales
+from jaxipm.model.shortcuts import with_shortcuts
 from jaxipm.model.smoothness import can_saturate
 from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
-from jaxipm.model.sparsity.scatters import without_scatters
 
 
 class Slopes(NamedTuple):
@@ -114,8 +115,7 @@ class Model:
         return self.scales.objective * self._each(self.flat.objective, x)
 
     def rows(self, x: Array) -> Array:
-        rows = functools.partial(without_scatters, self.flat.rows) if self.flat.is_sparse else self.flat.rows
-        return self.scales.rows * self._each(rows, x)
+        return self.scales.rows * self._each(self.flat.rows, x)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         return self.objective(x), self.rows(x)
@@ -190,6 +190,9 @@ class Model:
     def _each(self, function: Callable[..., Any], x: Array, *others: Any) -> Any:
         axes = (-1, vmap_axes(self.batched_parameters), *[-1] * len(others))
         arguments = x * self.scales.x_unit, self.job.parameters, *others
-        if self.flat.is_sparse:
+        function = functools.partial(with_shortcuts, function)
+        if self.flat.is_sparse or (
+            x.shape[-1] > 1 and self.n * max(self.n, self.flat.row_count) <= dense.LARGEST_FUSED
+        ):
             return lanewise(function, axes, *arguments)
         return jax.vmap(function, axes, -1)(*arguments)

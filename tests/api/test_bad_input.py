@@ -20,6 +20,7 @@ TANGLE = Problem(lambda x: square(x * x[np.random.default_rng(0).integers(4000, 
 
 CASES = {
     "Did you mean 'max_iter'": lambda: solve(PLAIN, X, maxiter=5),
+    "lanes must be a whole number, at least 1": lambda: solve(PLAIN, X, lanes=0),
     "Did you mean 'barrier'": lambda: solve(PLAIN, X, barier="loqo"),
     "Did you mean 'trust-region'": lambda: solve(PLAIN, X, method="trust_region"),
     "argument of solve_batch": lambda: solve(PLAIN, X, in_axes=0),

@@ -1,5 +1,7 @@
 """Cutting a program into a few kernels changes no result, whatever it holds."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,4 +49,4 @@ def test_plain_work_round_a_library_call_is_two_kernels():
 
     program = jax.jit(lambda x: in_few_kernels(lambda x: smooth(jnp.sort(smooth(x))), x)).lower(np.ones(3))
     entry = program.compile().as_text().partition("ENTRY")[2]
-    assert entry.count(" call(") == entry.count("xla_cpu_small_call") == 2 and " fusion(" not in entry
+    assert len(re.findall(r" call\(.*xla_cpu_small_call", entry)) == 2 and " fusion(" not in entry

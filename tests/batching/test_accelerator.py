@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks import structured
+from benchmarks import structured, synchronisations
 from benchmarks.families import arm
 from jaxipm import Status
+from jaxipm.api.tracing import flatten_problem
 from jaxipm.arrays import lanes
 from jaxipm.batching import capacity, refill, storage
 from jaxipm.linalg import ldl, wide_tape
+from jaxipm.options import Options
 from tests.support import near
 
 HOST = re.compile(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)")
@@ -78,6 +80,21 @@ def test_wide_tapes_and_batched_fronts_with_their_derivative():
     assert tapes and fronts
     near(x[:, 1:], np.linalg.solve(hessian[1:, 1:], (targets[:, 1:] - hessian[0, 1:]).T).T, 1e-8)
     near(tangent[:, 1:], np.linalg.solve(hessian[1:, 1:], targets[:, 1:].T).T, 1e-8)
+
+
+@pytest.mark.parametrize("gib, expected", [(1, 4096), (16, 65536), (80, 65536)])
+def test_the_lanes_follow_the_memory_of_the_device(gib, expected):
+    with as_accelerator(capacity.ACCELERATOR_LANES) as patch:
+        patch.setattr(capacity, "device_bytes", lambda: gib * 2**30)
+        flat = flatten_problem(arm.problem(), arm.x0, (np.zeros(2),))[0]
+        assert capacity.lane_count(flat, Options(), 10**6) == expected
+        assert capacity.lane_count(flat, Options(lanes=48), 10**6) == 48 == capacity.lane_count(flat, Options(), 48)
+
+
+def test_the_host_reads_few_predicates_in_a_pass():
+    """One for the pass, one after each of its three loops, and one for each of four kinds of rare work."""
+    with as_accelerator(4096):
+        assert synchronisations.count_pass(arm, every_test=False)[:2] == [8, 0]
 
 
 def test_the_dense_path_lowers_without_a_host_callback():

@@ -46,7 +46,7 @@ def test_a_chain_in_shuffled_order_with_its_dense_row_and_its_derivative(capsys)
 
 
 def test_a_very_fine_chain_takes_as_few_iterations_as_a_coarse_one():
-    family = structured.chain(20_000)
+    family = structured.chain(50_000)
     solution = jaxipm.solve(family.problem(), family.x0, [4.0], max_iter=15)
     assert status(solution) == Status.SOLVED
     near(solution.objective, catenary_energy(4), 1e-8)

@@ -13,14 +13,14 @@ OPTIONS = [
     dict(barrier="loqo", start="affine-1"),
     dict(barrier="probing", hessian="sr1"),
     dict(barrier="mpc", hessian="lbfgs", lbfgs_memory=3),
-    dict(barrier="conditional-mpc", start="affine-2", feasible=[False, False, True, True]),
+    dict(barrier="quality", start="affine-2", feasible=[False, False, True, True]),
     dict(method="hybrid", barrier="monotone", hessian="sr1"),
     dict(method="hybrid", barrier="mpc", hessian="lbfgs"),
     dict(method="trust-region", barrier="monotone", start="affine-2", hessian="bfgs"),
     dict(method="trust-region", start="plain", feasible=True),
     dict(hessian="hvp"),
     dict(hessian="finite-difference"),
-    dict(linear_solver="sparse", method="hybrid", barrier="conditional-mpc", start="affine-1"),
+    dict(linear_solver="sparse", method="hybrid", barrier="quality", start="affine-1"),
     dict(linear_solver="sparse", hessian="lbfgs", lbfgs_memory=3),
 ]
 

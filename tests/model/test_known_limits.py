@@ -24,7 +24,7 @@ def curved(bounds):
 @pytest.mark.parametrize(
     "options",
     [
-        dict(linear_solver="sparse", start="affine-2", barrier="conditional-mpc", feasible=True),
+        dict(linear_solver="sparse", start="affine-2", barrier="quality", feasible=True),
         dict(hessian="finite-difference", warm=True),
     ],
     ids=str,

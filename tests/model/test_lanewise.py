@@ -18,6 +18,11 @@ def stages(x, p):
     return jnp.stack([first * second, jnp.sin(table[:-1, 2]) * p, first, second**2]).ravel()
 
 
+def sums(x, p):
+    table = jnp.outer(jnp.tile(x, 3)[1:], x[:3] * p)
+    return jnp.hstack([table.sum(0), table.sum(1), jnp.cumsum(x), jax.lax.cumsum(table, 1, reverse=True).ravel()])
+
+
 def with_derivatives(function):
     def results(x, p):
         gradient, times = jax.linearize(jax.grad(lambda x: jnp.sum(function(x, p) ** 2)), x)
@@ -27,9 +32,9 @@ def with_derivatives(function):
 
 
 @pytest.mark.parametrize("axis", [0, None])
-@pytest.mark.parametrize("names", np.array_split([*LAYERS, "stages"], 4), ids=lambda names: names[0])
+@pytest.mark.parametrize("names", np.array_split([*LAYERS, "stages", "sums"], 4), ids=lambda names: names[0])
 def test_values_and_derivatives(names, axis):
-    rng, functions = np.random.default_rng(0), {**LAYERS, "stages": stages}
+    rng, functions = np.random.default_rng(0), {**LAYERS, "stages": stages, "sums": sums}
     x, p = rng.normal(size=(N, LANES)), rng.normal(size=() if axis is None else LANES)
 
     def every(x, p):

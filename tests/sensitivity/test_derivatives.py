@@ -218,7 +218,7 @@ class TestFailedMembers:
         near(second, [20, 20])
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["hs71", "arm", "portfolio", "unicycle"])
 def test_families_against_central_differences(name):
     family = FAMILIES[name]
     problem, p, step = family.problem(), family.parameters(8), 1e-6

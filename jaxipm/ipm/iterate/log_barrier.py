@@ -13,7 +13,7 @@ ONE_SIDED_DAMPING = 1e-5
 """Wächter and Biegler's κ_d: a linear term that stops the barrier from driving a half-bounded variable to infinity."""
 DAMPED_GAP = 1e8
 """The term ends here, or it would hold back an objective that really is unbounded."""
-FOLDED_FROM = 64
+FOLDED_FROM = 4
 """From this many entries, four share a logarithm. The product of their gaps is within float64's range."""
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.arrays import lanes
-from jaxipm.ipm.barrier.rule import Proposal, Rule
+from jaxipm.ipm.barrier.rule import Rule
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.log_barrier import phi_gradient
 from jaxipm.ipm.iterate.newton import Newton
@@ -65,19 +65,20 @@ def plan_course(iterate: Iterate, rule: Rule, request: Request, correct_inertia:
     rhs = newton.rhs(mu, None if proposal.conditional else corrector)
     direction, consistent = newton.system.solve_accurately(*rhs, wanted, guess)
     consistent &= ~proximal.hides_conflict(iterate, weight, direction.dy)
-    opening = _conditional_opening(newton, proposal, corrector, mu, tau, wanted & guidance.free)
+    opening = None
+    if corrector is not None and proposal.conditional:
+        opening = _corrected(newton, direction, corrector, mu, tau, wanted & guidance.free & consistent)
     slope = lanes.total(phi_gradient(model, iterate.local, point.gap, mu) * direction.dv)
     return Course(newton, direction, consistent, mu, tau, Baseline.of(iterate, mu), slope, corrector, opening)
 
 
-def _conditional_opening(
-    newton: Newton, proposal: Proposal, corrector: Array | None, mu: Array, tau: Array, wanted: Array
-) -> tuple[Direction, Array] | None:
-    if corrector is None or not proposal.conditional:
-        return None
-    iterate = newton.iterate
-    point = iterate.point
-    corrected, _ = newton.system.solve_accurately(*newton.rhs(mu, corrector), wanted)
+def _corrected(
+    newton: Newton, plain: Direction, corrector: Array, mu: Array, tau: Array, wanted: Array
+) -> tuple[Direction, Array]:
+    """The corrected direction, and the lanes where it lowers complementarity. The change is too small to refine."""
+    iterate, point = newton.iterate, newton.iterate.point
+    change = newton.system.solve(iterate.model.box.net(corrector / point.gap), jnp.zeros_like(point.y))
+    corrected = jax.tree.map(jnp.add, plain, change)
     dgap, dz = iterate.model.box.signed(corrected.dv), newton.dz(corrected.dv, mu + corrector)
     gap = point.gap + iterate.model.box.longest_step(point.gap, corrected.dv, tau) * dgap
     z = point.z + longest_step(point.z, dz, tau) * dz
@@ -143,7 +144,7 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape, dua
     iterate, base = course.newton.iterate, course.baseline
     model, point, local, restoring = iterate.model, iterate.point, iterate.local, iterate.mode.restoring
     special = restoring | escape.found
-    restoration_slope = course.slope - lanes.when_any(
+    restoration_slope = course.slope - lanes.when_any_cheaply(
         restoring,
         lambda: lanes.total(point.y * course.newton.system.row_change(course.direction.dv)),
         jnp.zeros_like(course.slope),

@@ -106,7 +106,9 @@ class FilterMethod:
         tests, theta, watching = _Tests(course, entries), course.baseline.theta, watchdog.watching
         acceptance = Acceptance(
             accepts=lambda length, trial: watching | tests.accepts(length, trial),
-            wants_correction=lambda trial: ~watching & (trial.theta >= theta),
+            wants_correction=lambda trial: (
+                ~watching & (trial.theta >= theta) & (trial.theta > course.baseline.theta_noise)
+            ),
             max_corrections=MAX_CORRECTIONS,
             max_backtracks=lanes.codes(theta, MAX_BACKTRACKS) * ~watching,
             shortest=tests.shortest,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.newton import Newton
@@ -127,7 +127,7 @@ def line_search(
         detour_length=longest(detour),
         detour_theta=mu,
     )
-    search = lax.while_loop(lambda search: lanes.any_lane(search.pending), try_once, first)
+    search = lanes.repeat(lambda search: lanes.any_lane(search.pending), try_once, first)
     return search, *search.step(plain, full_length, iterate.mode.keeping)
 
 

@@ -50,7 +50,7 @@ class Baseline(NamedTuple):
 def evaluate(iterate: Iterate, change: Array, mu: Array) -> Trial:
     model, point, keeping = iterate.model, iterate.point, iterate.mode.keeping
     v, gap = model.box.move(point.v, point.gap, change)
-    x = v[: model.n]
+    x = lanes.kept_apart(v[: model.n])
     if keeping is None:
         (objective, rows), kept, usable = model.values(x), None, lanes.flags(mu, True)
     else:

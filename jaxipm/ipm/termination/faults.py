@@ -31,4 +31,4 @@ def find(iterate: Iterate, running: Array) -> tuple[Array, Array]:
         first = jnp.min(jnp.where(culprits, jnp.arange(count, dtype=jnp.int32)[:, None], count), 0, initial=count)
         return lanes.first_code(cases, none), first
 
-    return lanes.when_any(running & ~jnp.isfinite(checksum), diagnose, (none, none))
+    return lanes.when_any_cheaply(running & ~jnp.isfinite(checksum), diagnose, (none, none))

@@ -14,7 +14,6 @@ from jaxipm.arrays.subset import gather_or_zero
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity.colouring import Colouring
-from jaxipm.model.sparsity.scatters import without_scatters
 
 
 class Sparsity(NamedTuple):
@@ -45,25 +44,18 @@ def _along_each(linear: Callable[[Array], Any], seeds: Array) -> Array:
 
 
 def jacobian_products(flat: FlatProblem, colouring: Colouring, x: Array, parameters: Parameters) -> Array:
-    def products(x: Array, parameters: Parameters) -> Array:
-        rows, parts = functools.partial(flat.rows, parameters=parameters), []
-        if colouring.count:
-            parts.append(_along_each(jax.linearize(rows, x)[1], _seeds(colouring, x)))
-        if len(colouring.whole_rows):
-            seeds = jax.nn.one_hot(colouring.whole_rows, flat.row_count, dtype=x.dtype)
-            parts.append(_along_each(jax.vjp(rows, x)[1], seeds))
-        return jnp.concatenate([*map(jnp.ravel, parts), jnp.zeros(0, x.dtype)])
-
-    return without_scatters(products, x, parameters)
+    rows, parts = functools.partial(flat.rows, parameters=parameters), []
+    if colouring.count:
+        parts.append(_along_each(jax.linearize(rows, x)[1], _seeds(colouring, x)))
+    if len(colouring.whole_rows):
+        seeds = jax.nn.one_hot(colouring.whole_rows, flat.row_count, dtype=x.dtype)
+        parts.append(_along_each(jax.vjp(rows, x)[1], seeds))
+    return jnp.concatenate([*map(jnp.ravel, parts), jnp.zeros(0, x.dtype)])
 
 
 def hessian_products(
     flat: FlatProblem, colouring: Colouring, x: Array, parameters: Parameters, weight: Array | float, y: Array
 ) -> tuple[Array, Array]:
     """The Lagrangian's gradient, which comes with them, and the products."""
-
-    def products(x: Array, parameters: Parameters, weight: Array | float, y: Array) -> tuple[Array, Array]:
-        gradient, times = jax.linearize(jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0]), x)
-        return gradient, _along_each(times, _seeds(colouring, x)).ravel()
-
-    return without_scatters(products, x, parameters, weight, y)
+    gradient, times = jax.linearize(jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0]), x)
+    return gradient, _along_each(times, _seeds(colouring, x)).ravel()

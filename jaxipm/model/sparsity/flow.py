@@ -22,8 +22,8 @@ def known(value: Any, aval: Any) -> Fact:
 
 
 class Walk:
-    def __init__(self, unions: Unions) -> None:
-        self.unions = unions
+    def __init__(self, unions: Unions, longest_scan: int = LONGEST_SCAN) -> None:
+        self.unions, self._longest_scan = unions, longest_scan
         self._plans: dict[Any, list[tuple[Any, list[Any]]]] = {}
 
     def through(self, program: Any, inputs: list[Fact], constants: Any = None) -> list[Fact]:
@@ -59,7 +59,7 @@ class Walk:
             return self.through(settings.get("jaxpr") or settings["call_jaxpr"], operands)
         if name == "cond":
             return self._branch(settings["branches"], operands[0], operands[1:])
-        if name == "scan" and 0 < settings["length"] * (1 + len(settings["jaxpr"].eqns)) <= LONGEST_SCAN:
+        if name == "scan" and 0 < settings["length"] * (1 + len(settings["jaxpr"].eqns)) <= self._longest_scan:
             return self._scan(equation, operands)
         if name == "bcoo_transpose" and operands[1].constant and len(operands[0].shape) == 1:
             order = list(settings["permutation"])
@@ -132,10 +132,8 @@ def _stack(items: tuple[Fact, ...]) -> Fact:
     return Fact(shape, support=np.stack([item.nonzero() for item in items]) if _has_support(list(items)) else None)
 
 
-def constant_values(program: Any, atoms: list[Any]) -> list[np.ndarray | None]:
-    """The values that some atoms of a closed jaxpr have whatever its inputs are; None for those that vary."""
+def facts_about(program: Any, atoms: list[Any]) -> list[Fact]:
+    """What holds for some atoms of a closed jaxpr whatever its inputs are. A scan is not worth walking for that."""
     unknown = [Fact(variable.aval.shape) for variable in program.jaxpr.invars]
-    facts = Walk(Unions(inputs=0, budget=0)).through(
-        program.jaxpr.replace(outvars=atoms), unknown, list(program.consts)
-    )
-    return [fact.value() for fact in facts]
+    walk = Walk(Unions(inputs=0, budget=0), longest_scan=0)
+    return walk.through(program.jaxpr.replace(outvars=atoms), unknown, list(program.consts))

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxipm.model.sparsity import on_host
@@ -45,6 +46,8 @@ def support(equation: Any, operands: list[Fact]) -> np.ndarray | None:
         mask = operands[0].nonzero()
     elif name == "mul":
         mask = operands[0].nonzero() & operands[1].nonzero()
+    elif name == "dot_general" and not jax.tree.leaves(equation.params["dimension_numbers"]):
+        mask = np.logical_and.outer(operands[0].nonzero(), operands[1].nonzero())
     elif name in ("add", "sub", "add_any"):
         mask = operands[0].nonzero() | operands[1].nonzero()
     elif name == "select_n":

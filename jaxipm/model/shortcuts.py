@@ -1,0 +1,113 @@
+"""Cheaper equations with the same results, where the constants of a trace allow them.
+
+The derivative of `x[indices]` is a scatter, and networks are made of both. XLA's CPU back end runs a scatter as a
+loop with several kernels for each index, where it fuses a gather. It also calls the C library for each power, and
+multiplies in full by the multiples of the identity that a dense Jacobian or Hessian starts from.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxipm.arrays import lanes
+from jaxipm.arrays.subset import gather_or_zero
+from jaxipm.linalg.groups import Groups
+from jaxipm.model.program import is_float
+from jaxipm.model.sparsity import on_host
+from jaxipm.model.sparsity.facts import Fact
+from jaxipm.model.sparsity.flow import facts_about
+
+Shortcut = Callable[[Array, Array], Array]
+"""Of an equation's first and last operands."""
+
+LARGEST_POWER = 8
+SHORTEST_SUM = 4
+"""Beyond the first, repeated products lose digits. Below the second, a matrix product is as cheap as a scaling."""
+
+
+def with_shortcuts(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. Only its outermost equations are restated."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    chosen = [i for i, one in enumerate(jaxpr.eqns) if one.primitive.name in FINDERS and is_float(one.outvars[0].aval)]
+    if chosen:
+        facts = iter(facts_about(traced, [atom for i in chosen for atom in jaxpr.eqns[i].invars]))
+        pieces, variables = [[equation] for equation in jaxpr.eqns], list(jaxpr.constvars)
+        for i in chosen:
+            equation = jaxpr.eqns[i]
+            if shortcut := FINDERS[equation.primitive.name](equation, *[next(facts) for _ in equation.invars]):
+                pieces[i], more = _in_place_of(equation, shortcut)
+                variables, constants = variables + list(more), constants + list(more.values())
+        jaxpr = jaxpr.replace(constvars=variables, eqns=[equation for piece in pieces for equation in piece])
+    results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _in_place_of(equation: Any, shortcut: Shortcut) -> tuple[list[Any], dict[Any, Any]]:
+    """Its equations, and their constants."""
+    operands, (result,) = (equation.invars[0], equation.invars[-1]), equation.outvars
+    shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in operands)
+    traced = jax.make_jaxpr(lambda a, b: jnp.broadcast_to(shortcut(a, b), result.aval.shape).astype(result.aval.dtype))(
+        *shapes
+    )
+    renamed = {**dict(zip(traced.jaxpr.invars, operands)), traced.jaxpr.outvars[0]: result}
+
+    def rename(atoms: Any) -> list[Any]:
+        return [atom if hasattr(atom, "val") else renamed.get(atom, atom) for atom in atoms]
+
+    equations = [one.replace(invars=rename(one.invars), outvars=rename(one.outvars)) for one in traced.jaxpr.eqns]
+    return equations, dict(zip(traced.jaxpr.constvars, traced.consts))
+
+
+def _scatter(equation: Any, target: Fact, indices: Fact, updates: Fact) -> Shortcut | None:
+    if (known := indices.value()) is None:
+        return None
+    return functools.partial(_add_at, on_host.scatter_places(target.shape, known, updates.shape, equation.params))
+
+
+def _add_at(places: np.ndarray, target: Array, updates: Array) -> Array:
+    landed = np.flatnonzero(places >= 0)
+    groups = Groups.of(places[landed], target.size)
+    values, table = lanes.kept_apart(updates).reshape(-1, 1), np.append(landed, -1)[groups.items]
+    # XLA would fuse whatever makes the values into a lone gather, and then compute them one at a time.
+    terms = jnp.stack([gather_or_zero(values, row) for row in table])
+    return target + groups.reduce(terms).reshape(target.shape)
+
+
+def _power(equation: Any, base: Fact, exponent: Fact) -> Shortcut | None:
+    """An odd number of halves is a power of a square root."""
+    if (known := exponent.value()) is None or len(values := np.unique(known)) != 1:
+        return None
+    halves = 2 * values.item()
+    if abs(halves) > 2 * LARGEST_POWER or halves % 2 != 1:
+        return None
+    return lambda base, _: lax.integer_pow(jnp.sqrt(base), int(halves))
+
+
+def _product(equation: Any, *operands: Fact) -> Shortcut | None:
+    """A product with a diagonal matrix scales the other operand."""
+    summed, batch = equation.params["dimension_numbers"]
+    if batch[0] or len(summed[0]) != 1:
+        return None
+    for side, fact in enumerate(operands):
+        n = fact.shape[summed[side][0]]
+        square = n >= SHORTEST_SUM and math.prod(fact.shape) == n * n and fact.shape.count(n) == 2
+        if square and not (fact.nonzero().reshape(n, n) & ~np.eye(n, dtype=bool)).any():
+            return functools.partial(_scaled, side, summed[1 - side][0], equation.outvars[0].aval.shape)
+    return None
+
+
+def _scaled(side: int, axis: int, shape: tuple[int, ...], *operands: Array) -> Array:
+    other = operands[1 - side]
+    diagonal = operands[side].ravel()[:: other.shape[axis] + 1]
+    scaled = jnp.moveaxis(other, axis, -1) * diagonal
+    return (scaled if side else jnp.moveaxis(scaled, -1, 0)).reshape(shape)
+
+
+FINDERS: dict[str, Callable[..., Shortcut | None]] = {"scatter-add": _scatter, "pow": _power, "dot_general": _product}
