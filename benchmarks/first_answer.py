@@ -1,16 +1,19 @@
-"""Seconds to the first answer on hs71, on one core, each in a new process.
+"""Seconds to the first answer, on one core, each in a new process.
 
-    python -m benchmarks.first_answer [--released FOLDER]
+    python -m benchmarks.first_answer [--released FOLDER] [--batches hs71,arm]
 
-With a checkout of version 0.1.0, the times are also given as shares of its first solve.
+With a checkout of version 0.1.0, times are also given as shares of its own.
 """
 
 import argparse
+import itertools
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+from typing import Any
 
 from benchmarks import timing
 
@@ -43,28 +46,80 @@ if LATER:
 print(json.dumps(times))
 """
 
+BATCH = """
+import json, time
+import jax, jaxipm
+from benchmarks.families import FAMILIES
+jax.config.update("jax_enable_x64", True)
+family = FAMILIES[NAME]
+problem, parameters = family.problem(), family.parameters()
+solve = lambda p: jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))
+start = time.perf_counter()
+jax.block_until_ready((jax.jit(solve) if JIT else solve)(parameters))
+print(json.dumps(time.perf_counter() - start))
+"""
 
-def session(folder: str, later: bool = False, cache: str | None = None) -> dict[str, float]:
+INTERRUPTED = """
+import json, os, signal, threading, time
+import jax, jaxipm
+from benchmarks.families import hs71
+jax.config.update("jax_enable_x64", True)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+problem, parameters, waits = hs71.problem(), hs71.parameters(10**6), []
+jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0), max_time=0)
+for delay in (1.0, 1.3, 1.7, 2.1, 2.6):
+    threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+    start = time.perf_counter()
+    try:
+        jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0))
+    except KeyboardInterrupt:
+        waits.append(time.perf_counter() - start - delay)
+assert len(waits) == 5
+print(json.dumps(max(waits)))
+"""
+
+
+def run(script: str, folder: str = ".", cache: str | None = None, **names: object) -> Any:
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment.update({"JAX_COMPILATION_CACHE_DIR": cache} if cache else {})
-    return json.loads(
-        subprocess.check_output([sys.executable, "-c", f"LATER = {later}{SESSION}"], cwd=folder, env=environment)
-    )
+    script = "".join(f"{name} = {value!r}\n" for name, value in names.items()) + script
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=environment))
+
+
+def first_solves(released: str | None) -> None:
+    def theirs() -> list[float]:
+        return [run(SESSION, released, LATER=False)["the first solve"]] if released else []
+
+    before, times = theirs(), run(SESSION, LATER=True)
+    with tempfile.TemporaryDirectory() as cache:
+        run(SESSION, cache=cache, LATER=False)
+        times["the first solve, with the persistent cache"] = run(SESSION, cache=cache, LATER=False)["the first solve"]
+    if released:
+        times = {"version 0.1.0's first solve": statistics.mean(before + theirs()), **times}
+    times["from Ctrl-C to the end of a long batch, at most"] = run(INTERRUPTED)
+    timing.print_header("what", "seconds", "share of the first row")
+    for name, seconds in times.items():
+        timing.print_row(name, seconds, seconds / next(iter(times.values())))
+
+
+def first_batches(names: list[str], released: str | None) -> None:
+    timing.print_header("family", "called", "seconds", "share of version 0.1.0's")
+    for name, jit in itertools.product(names, (False, True)):
+        ours = run(BATCH, NAME=name, JIT=jit)
+        share = ours / run(BATCH, released, NAME=name, JIT=jit) if released else "-"
+        timing.print_row(name, "inside `jit`" if jit else "directly", ours, share)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--released", help="a checkout of version 0.1.0")
+    parser.add_argument("--batches", help="families whose first batch to time instead, separated by commas")
     given = parser.parse_args()
     timing.use_cores(1)
-    times = {"version 0.1.0's first solve": session(given.released)["the first solve"]} if given.released else {}
-    times.update(session(".", later=True))
-    with tempfile.TemporaryDirectory() as cache:
-        session(".", cache=cache)
-        times["the first solve, with the persistent cache"] = session(".", cache=cache)["the first solve"]
-    timing.print_header("what", "seconds", "share of the first row")
-    for name, seconds in times.items():
-        timing.print_row(name, seconds, seconds / next(iter(times.values())))
+    if given.batches:
+        first_batches(given.batches.split(","), given.released)
+    else:
+        first_solves(given.released)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""hs71 from one problem to a million: latency, the first call, batch size, memory and devices.
+"""hs71 from one problem to a million: batch size, memory and devices.
 
-    python -m benchmarks.scaling [latency] [sizes] [devices]
+    python -m benchmarks.scaling [sizes] [devices]
 
 Each part runs in a process of its own. `sizes` draws docs/images/throughput.png.
 """
@@ -23,21 +23,11 @@ PROBLEM = hs71.problem()
 def _ipopt_seconds() -> float:
     from benchmarks import peers
 
-    return peers.run("ipopt", hs71, hs71.parameters(200)).seconds_each
+    return timing.best_seconds(peers.on_family("ipopt", hs71, hs71.parameters(200), 200).call, 3) / 200
 
 
 def _batch(p: jax.Array, devices: list | None = None) -> jaxipm.Solution:
     return jaxipm.solve_batch(PROBLEM, hs71.x0, p, in_axes=(None, 0), devices=devices)
-
-
-def latency() -> None:
-    timing.use_cores(1)
-    members = hs71.parameters(200)
-    first = timing.seconds(lambda: jaxipm.solve(PROBLEM, hs71.x0, members[0]))
-    for p in members:  # Until it has been compiled whole.
-        jaxipm.solve(PROBLEM, hs71.x0, p)
-    each = timing.best_seconds(lambda: [jaxipm.solve(PROBLEM, hs71.x0, p).x.block_until_ready() for p in members]) / 200
-    print(f"one solve: first call {first:.1f} s, then {1e6 * each:.0f} µs, {_ipopt_seconds() / each:.1f}x Ipopt")
 
 
 def sizes() -> None:
@@ -73,7 +63,7 @@ def devices() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (latency, sizes, devices)}
+    parts = {part.__name__: part for part in (sizes, devices)}
     match sys.argv[1:]:
         case ["--on", count]:
             _on_devices(int(count))

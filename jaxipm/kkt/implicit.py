@@ -22,6 +22,7 @@ from jaxipm.arrays import lanes
 from jaxipm.arrays.precision import Precision
 from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.shortcuts import with_shortcuts
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 """From the two blocks of the right-hand side to (dx̂, dλ̂)."""
@@ -85,7 +86,9 @@ def _ridge(at: Stationary) -> float:
 
 def dense_solver(at: Stationary) -> tuple[Weights, Solve]:
     n = len(at.x)
-    gradient, rows, _, hessian = second_order(at.flat, at.x, at.parameters, 1.0, at.y)
+    gradient, rows, _, hessian = with_shortcuts(
+        lambda x, parameters, y: second_order(at.flat, x, parameters, 1.0, y), at.x, at.parameters, at.y
+    )
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     fixed = at.fixed[:n]
     hessian = jnp.where((fixed | fixed[:, None]) & ~jnp.isfinite(hessian), 0, hessian)

@@ -31,7 +31,7 @@ def kinds(solution):
 def test_sigma_search_comes_close_to_a_dense_scan():
     @jax.jit
     def search_and_scan(steps, x0, data):
-        iterate = iterate_after(steps, planted.PROBLEM, x0, data)
+        iterate = iterate_after(steps, planted.PROBLEM, x0, data, barrier="quality")
         newton = newton_at(iterate)
         q = quality.quality_function(newton, FREE.boundary_fraction(iterate), *newton.affine_and_centring())
         scan = jnp.maximum(jnp.logspace(-6, 2, 2000)[:, None] * iterate.mean_product, iterate.mu_floor)

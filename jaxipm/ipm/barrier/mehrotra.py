@@ -6,6 +6,9 @@ from jaxipm.ipm.barrier.rule import Guidance, Proposal
 from jaxipm.ipm.iterate.newton import Newton
 from jaxipm.model.box import longest_step
 
+NEAR_FLOOR = 10.0
+"""Complementarity within this factor of the least μ passes the stop test."""
+
 
 def mpc_rule(newton: Newton, guidance: Guidance) -> Proposal:
     iterate = newton.iterate
@@ -15,7 +18,9 @@ def mpc_rule(newton: Newton, guidance: Guidance) -> Proposal:
     gap = point.gap + box.longest_step(point.gap, affine.dv, 1.0) * dgap
     z = point.z + longest_step(point.z, dz, 1.0) * dz
     sigma = (box.mean(gap * z) / mean) ** 3
-    return Proposal(sigma * mean, (affine, centring), corrector=-dgap * dz)
+    # The corrector is for a step towards zero. Once μ rests on its floor it would only hold the point off centre.
+    corrector = jnp.where(mean > NEAR_FLOOR * iterate.mu_floor, -dgap * dz, 0)
+    return Proposal(sigma * mean, (affine, centring), corrector)
 
 
 def probing_rule(newton: Newton, guidance: Guidance) -> Proposal:

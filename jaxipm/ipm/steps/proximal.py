@@ -64,8 +64,9 @@ def next_weight(iterate: Iterate, weight: Array, new: Point, mu: Array, failed: 
 
 def lowers_merit(iterate: Iterate, weight: Array, dy: Array, phi_rise: Array, residual: Array) -> Array:
     """Where the rows give way by more than their violation, a step need lower neither φ nor θ. It is Newton's step
-    on the augmented Lagrangian φ − yᵀr + ‖r‖²/2δ, so that judges it.
+    on the augmented Lagrangian φ − yᵀr + ‖r‖²/2δ, so that judges it. A residual that is being held is no part of r.
     """
-    before = iterate.local.residual
+    before = iterate.unwanted_residual
+    residual -= iterate.local.residual - before
     rise = phi_rise + lanes.total((residual - before) * ((residual + before) / (2 * weight) - iterate.point.y))
-    return (weight * lanes.norm(dy) > 0.5 * iterate.local.theta) & (rise <= 0)
+    return (weight * lanes.norm(dy) > 0.5 * jnp.where(iterate.mode.holding, 0, iterate.local.theta)) & (rise <= 0)
