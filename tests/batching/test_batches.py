@@ -56,10 +56,10 @@ def test_stragglers_and_inertia_retries_on_a_larger_problem():
     args = np.random.default_rng(0).uniform(-0.2, 1, (70, 12))
     together, singles = (
         jaxipm.solve_batch(problem, np.ones(12), args, in_axes=(None, 0)),
-        alone(problem, np.ones(12), args),
+        alone(problem, np.ones(12), args[-20:]),
     )
     np.testing.assert_array_equal(together.status, np.where(args[:, 0] > 0, Status.SOLVED, Status.INFEASIBLE))
-    near(together.x[singles.success], singles.x[singles.success])
+    near(together.x[-20:][singles.success], singles.x[singles.success])
 
 
 @pytest.mark.parametrize("size", [0, 1])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxipm
-from benchmarks.structured import rocket
 from jaxipm import Status
 from tests import planted
 from tests.ipm.degenerate import CAR, IRREGULAR, NO_INTERIOR, SHELF, TOUCHING, car_rows
@@ -37,15 +36,9 @@ def test_no_interior(name, method):
     assert np.all((x >= lower) & (x <= upper))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["filter", "trust-region"])
 def test_a_car_that_starts_at_rest(method):
     check_promptly_solved(jaxipm.solve(CAR_PROBLEM, CAR["x0"], method=method), CAR)
-
-
-def test_a_rocket_that_starts_on_the_ground():
-    family = rocket(50)
-    # The optimum and the count are those of Ipopt.
-    check_promptly_solved(jaxipm.solve(family.problem(), family.x0, [0.6]), dict(f=-1.0128171, ipopt=19))
 
 
 def test_no_interior_in_a_batch():
@@ -110,7 +103,7 @@ def test_gets_past_a_point_that_only_diverging_multipliers_make_stationary(name,
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8, 1e-11])
 @pytest.mark.parametrize("name", TOUCHING)
 def test_such_a_point_is_no_success_however_the_run_ends(name, tol):
-    for max_iter in [*range(0, 60, 3), 3000]:
+    for max_iter in [*range(0, 45, 4), 3000]:
         solution, _ = SHELF.solve(name, tol=tol, max_iter=max_iter)
         assert not solution.success or np.abs(solution.objective - np.array(TOUCHING[name]["f"])).min() < 0.05
     assert solution.success

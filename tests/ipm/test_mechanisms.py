@@ -83,7 +83,7 @@ WAVY = Shelf(
 
 @pytest.mark.parametrize("method", ["filter", "hybrid", "trust-region"])
 def test_each_method_takes_its_kinds_of_step(method):
-    solutions = WAVY.solve_all(method=method, history=60)
+    solutions = {name: WAVY.solve(name, method=method, history=60)[0] for name in WAVY.cases}
     near(solutions["nonconvex"].x[:2], [1, 1])
     near(solutions["dependent"].x[:2], [2, 2])
     near(solutions["stall"].x, [1, 0, 0.5])

@@ -69,14 +69,10 @@ def check(name, solution):
         assert np.abs(solution.objective - np.array(case["f"])).min() < 1e-6
 
 
+@pytest.mark.parametrize("method", ["filter", "hybrid"])
 @pytest.mark.parametrize("name", SHELF.cases)
-def test_solves(name):
-    check(name, SHELF.solve(name)[0])
-
-
-def test_solves_in_one_batch_with_the_hybrid_method():
-    for name, solution in SHELF.solve_all(method="hybrid").items():
-        check(name, solution)
+def test_solves(name, method):
+    check(name, SHELF.solve(name, method=method)[0])
 
 
 def test_a_run_cut_short_at_a_point_with_no_derivative_returns_it():
