@@ -12,7 +12,7 @@ from jaxipm.api.packing import Call, pack, unpack
 from jaxipm.api.resumable import solve_with_pauses
 from jaxipm.arrays import lanes
 from jaxipm.arrays.compiling import compiled
-from jaxipm.arrays.precision import solver_settings
+from jaxipm.arrays.precision import solver_settings, unchecked
 from jaxipm.batching.capacity import dense_bytes
 from jaxipm.batching.storage import refuse_unless_dense_fits
 from jaxipm.model.flat import FlatProblem
@@ -50,8 +50,7 @@ def solve_on_shared_program(
     """`functions` take the place of those of `flat`, which then gives only shapes and limits."""
     refuse_unless_dense_fits(flat, options)
     job, with_hessian = _job(call, flat, options.hessian), options.hessian == "exact"
-    # A step that is run for its question alone may well hold NaN.
-    with jax.debug_nans(False), jax.debug_infs(False):
+    with unchecked():
         stepper = SharedStepper(
             Sizes.of(flat), options, job, functions or TracedFunctions(flat, job.parameters, with_hessian)
         )

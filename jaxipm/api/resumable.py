@@ -12,7 +12,7 @@ from jax.extend.backend import register_backend_cache
 
 from jaxipm.api.packing import Call, Inputs, axes_first, pack, unpack
 from jaxipm.arrays.compiling import compiled
-from jaxipm.arrays.precision import solver_settings
+from jaxipm.arrays.precision import solver_settings, unchecked
 from jaxipm.batching.batch import Schedule
 from jaxipm.batching.devices import Placement, home, spread
 from jaxipm.batching.refill import Lanes
@@ -88,8 +88,9 @@ def solve_with_pauses(
     leaves, structure = jax.tree.flatten(call)
     program = _program(structure, flat, options, watched or control.watches, axes, size, placement)
     run = _Run(program, call, control.watches, home(placement, leaves))
-    if (status := drive(run, control, flat.x)) is not None:
-        return _finish(call, run.lanes, run.table, np.int32(status), program)
+    with unchecked():
+        if (status := drive(run, control, flat.x)) is not None:
+            return _finish(call, run.lanes, run.table, np.int32(status), program)
     return _finish(call, run.lanes, run.table, None, program) if run.solution is None else run.solution
 
 

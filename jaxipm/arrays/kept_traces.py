@@ -22,7 +22,7 @@ def kept(function: Callable[..., Any], name: str, *arrays: Any) -> Any:
     """`function(*arrays)`, under a trace. `name` must tell it from every other function of this package."""
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    if not folder or "://" in str(folder):
+    if not folder or "://" in str(folder) or not _sources() or not jax.sharding.get_abstract_mesh().empty:
         return function(*arrays)
     types = jax.tree.map(jax.typeof, arrays)
     about = _sources(), jax.__version__, jax.default_backend(), sorted(settings.items()), name, types
@@ -36,10 +36,9 @@ def kept(function: Callable[..., Any], name: str, *arrays: Any) -> Any:
 
 @functools.cache
 def _sources() -> str:
-    files = sorted(pathlib.Path(__file__).parent.parent.rglob("*.py*"))
-    return hashlib.sha256(
-        b"".join(file.read_bytes() for file in files if file.parent.name != "__pycache__")
-    ).hexdigest()
+    """Their hash; empty if they cannot be read, as in an archive."""
+    files = sorted(pathlib.Path(__file__).parent.parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(map(pathlib.Path.read_bytes, files))).hexdigest() if files else ""
 
 
 # A cache that is missing, damaged or read-only costs time and nothing else.

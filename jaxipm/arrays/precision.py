@@ -49,6 +49,13 @@ class Precision:
 
 
 @contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """For programs that return their state. An idle lane, or a step run for its question alone, may well hold NaN."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+@contextlib.contextmanager
 def solver_settings() -> Iterator[None]:
     """Lane arithmetic relies on broadcasting, whatever checks the user has turned on for their code."""
     with (

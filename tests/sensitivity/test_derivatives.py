@@ -171,7 +171,14 @@ def test_smoothing_differentiates_the_central_path_and_returns_the_solution():
         return jnp.array([boxed, positive, kappa / boxed, kappa / positive])
 
     def with_derivatives(function):
-        return lambda *at: (function(*at), jax.jacrev(function)(*at), jax.jacfwd(jax.jacrev(function))(*at))
+        def twice(function):
+            return lambda *at: (function(*at),) * 2
+
+        def at(*point):
+            second, (first, value) = jax.jacfwd(twice(jax.jacrev(twice(function), has_aux=True)), has_aux=True)(*point)
+            return value, first, second[0]
+
+        return at
 
     compiled = jax.jit(with_derivatives(ours))
     for c, kappa in [(0.4, 0.1), (-0.2, 0.01), (3.0, 1.0)]:

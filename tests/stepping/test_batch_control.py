@@ -80,6 +80,11 @@ def test_ctrl_c(monkeypatch):
     close(batch(), usual, 0)
 
 
+def test_jaxs_checks_for_nan_do_not_see_the_lanes():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert batch().success.all()
+
+
 def test_progress_bar(capsys):
     for _ in range(2):
         assert batch(progress=True).success.all()
