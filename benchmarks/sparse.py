@@ -20,7 +20,8 @@ from jaxipm.kkt.elimination import elimination_for
 from jaxipm.options import Options
 
 CASES = "unicycle:50:256 quadrotor:25:128 unicycle:10:1024 power_flow:118:128 rocket:400:1 chain:1000:1 heat:50:1"
-PEER_MEMBERS = 32
+PEER_MEMBERS, JUDGED_MEMBERS = 32, 128
+"""Peers are timed on the first. Answers are compared with Ipopt's on the second."""
 
 
 def _entries(symbols: Any) -> np.ndarray:
@@ -38,7 +39,8 @@ def _as_stated(family: structured.Structured) -> tuple[dict[str, Any], dict[str,
 
 def _peer(name: str, family: structured.Structured, parameters: np.ndarray) -> peers.Peer:
     statement = peers.by_stages(family) if name == "fatrop" else _as_stated(family)
-    return peers.Peer.of(name, statement, name == "fatrop", parameters, PEER_MEMBERS)
+    judged = parameters[: JUDGED_MEMBERS if name == "ipopt" else PEER_MEMBERS]
+    return peers.Peer.of(name, statement, name == "fatrop", judged, PEER_MEMBERS)
 
 
 def work(problem: jaxipm.Problem, x0: np.ndarray, parameters: np.ndarray) -> str:
@@ -62,7 +64,7 @@ def measure(case: str, given: argparse.Namespace) -> None:
     first_call, solutions = timing.seconds(ours), jax.device_get(ours())
     solved, objective = np.atleast_1d(solutions.success), np.atleast_1d(solutions.objective)
     names = [] if given.alone else ["ipopt"] + ["fatrop"] * bool(family.stages)
-    others = {peer: _peer(peer, family, parameters[:PEER_MEMBERS]) for peer in names}
+    others = {peer: _peer(peer, family, parameters) for peer in names}
     calls = [ours, *(other.call for other in others.values())]
     counts = [solved.sum(), *(other.solved_in_a_call for other in others.values())]
     if given.gradient:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.backend import register_backend_cache
 
 from jaxipm.api.packing import Call, Inputs, axes_first, pack, unpack
@@ -41,7 +41,21 @@ class _Program:
     pace: Pace = dataclasses.field(default_factory=Pace)
     schedule: Any = None
     zeros: Any = None
-    """The lanes before a run, and the shape of its table."""
+    """The lanes before a run, as they are carried; and the shape of its table."""
+    shapes: Any = None
+
+    def carried(self, lanes: Lanes) -> Any:
+        """One problem's lanes go from call to call as one array, since each array costs as much as a pass does."""
+        if self.axes is not None:
+            return lanes
+        return jnp.concatenate([leaf.ravel().astype(self.flat.dtype) for leaf in jax.tree.leaves(lanes)])
+
+    def opened(self, carried: Any) -> Lanes:
+        if self.axes is not None:
+            return carried
+        shapes, structure = jax.tree.flatten(self.shapes)
+        parts = lax.split(carried, [shape.size for shape in shapes])
+        return jax.tree.unflatten(structure, [a.reshape(s.shape).astype(s.dtype) for a, s in zip(parts, shapes)])
 
     def jobs(self, call: Call, batched: Inputs, members: Array) -> Job:
         """The first call also makes the schedule."""
@@ -119,7 +133,7 @@ class _Run:
 
 
 @solver_settings()
-def _zeros(call: Call, program: _Program) -> tuple[Lanes, Any]:
+def _zeros(call: Call, program: _Program) -> tuple[Any, Any]:
     found = []
 
     def note_shapes(jobs: Job, own: Any) -> Any:
@@ -128,8 +142,9 @@ def _zeros(call: Call, program: _Program) -> tuple[Lanes, Any]:
 
     jax.eval_shape(lambda call: program.on_each_device(note_shapes, call, ()), call)
     devices = () if program.placement is None else (program.placement.parts,)
-    lanes, table = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*devices, *leaf.shape), leaf.dtype), found[0])
-    return jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lanes)), table
+    program.shapes, table = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*devices, *a.shape), a.dtype), found[0])
+    carried = jax.eval_shape(program.carried, program.shapes)
+    return jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), carried)), table
 
 
 def _solution(program: _Program, jobs: Job, result: Any) -> Solution:
@@ -139,7 +154,7 @@ def _solution(program: _Program, jobs: Job, result: Any) -> Solution:
 
 @compiled("program", donate=("table",))
 @solver_settings()
-def _advance(call: Call, lanes: Lanes, table: Any, passes: Array, program: _Program) -> Any:
+def _advance(call: Call, lanes: Any, table: Any, passes: Array, program: _Program) -> Any:
     """The solution comes too where making it costs less than one more call would."""
     program.pace.forget()
 
@@ -148,17 +163,17 @@ def _advance(call: Call, lanes: Lanes, table: Any, passes: Array, program: _Prog
         lanes, table, taken = schedule.advance(jobs, *before, passes)
         counts = jnp.stack([lanes.is_running(schedule.size), taken, lanes.ended(jobs.member)]).astype(jnp.int32)
         solution = None if schedule.refills else _solution(program, jobs, schedule.result(lanes, table))
-        return solution, (lanes, table, counts, lanes.state.open().latest)
+        return solution, (program.carried(lanes), table, counts, lanes.state.open().latest)
 
-    return program.on_each_device(run, call, (lanes, table))
+    return program.on_each_device(run, call, (program.opened(lanes), table))
 
 
 @compiled("program")
 @solver_settings()
-def _finish(call: Call, lanes: Lanes, table: Any, status: Array | None, program: _Program) -> Solution:
+def _finish(call: Call, lanes: Any, table: Any, status: Array | None, program: _Program) -> Solution:
     def run(jobs: Job, own: Any) -> Any:
         schedule = program.schedule
         result = schedule.result(*own) if status is None else schedule.result_so_far(jobs, *own, status)
         return _solution(program, jobs, result), ()
 
-    return program.on_each_device(run, call, (lanes, table))[0]
+    return program.on_each_device(run, call, (program.opened(lanes), table))[0]
