@@ -101,11 +101,10 @@ def main() -> None:
     parser.add_argument("--lanes", help="counts to sweep, separated by commas, in place of timing the peers")
     parser.add_argument("--inside-jit", action="store_true", help="time jax.jit(solve_batch) too")
     given = parser.parse_args()
+    timing.use_cores(1)
     jax.config.update("jax_enable_x64", not given.float32)
     setup = timing.describe_setup() + f", {'float32' if given.float32 else 'float64'}"
-    if jax.default_backend() == "cpu":
-        timing.use_cores(1)
-    else:
+    if jax.default_backend() != "cpu":
         given.lanes, given.size = given.lanes or ACCELERATOR_SWEEP, given.size or ACCELERATOR_MEMBERS
         setup += f", {jax.local_device_count()} of {device_bytes() / 2**30:.0f} GiB"
     print(setup, end="\n\n")
