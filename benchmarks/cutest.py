@@ -35,7 +35,7 @@ def room(name: str) -> tuple[int, int, int] | None:
     return padded.room_for(*(int(ROWS[name][size]) for size in ("n", "eq", "ineq")))
 
 
-def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far: bool) -> dict[str, Any]:
+def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     functions = cutest_set.compiled(name)
@@ -45,8 +45,6 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
         with jax.enable_x64(not float32) if not pad else contextlib.nullcontext():
             problem, x0, *args = padded.load(functions, int(ROWS[name]["ineq"])) if pad else cutest_set.load(name)
             x0 = np.array(x0, np.float32 if float32 else float)
-            if far:
-                x0[:n] += 10 * np.maximum(np.abs(x0[:n]), 1) * np.random.default_rng(0).standard_normal(n)
             if pad:  # A batch of one, so that the functions' callbacks are compiled in.
                 batch = jaxipm.solve_batch(problem, x0[None], *args, in_axes=(0, None, None), **options)
                 solution = jax.tree.map(lambda leaf: leaf[0], jax.device_get(batch))
@@ -57,7 +55,8 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool, far:
     if not pad and next(_solved) % 100 == 0:  # The kernel limits how many programs a process may map.
         jax.clear_caches()
     x = np.asarray(solution.x, float)[:n]
-    return dict(cutest_set.outcome(solution, solution.success and cutest_set.verify(functions, x)), name=name)
+    verified = bool(solution.success and cutest_set.verify(functions, x))
+    return dict(cutest_set.outcome(solution), name=name, verified=verified)
 
 
 def _keep_to_one_core() -> None:
@@ -71,11 +70,10 @@ def run(
     options: dict[str, Any],
     pad: bool = False,
     float32: bool = False,
-    far: bool = False,
     fresh: bool = False,
     workers: int | None = None,
 ) -> Outcomes:
-    tags = ["padded"] * pad + ["float32"] * float32 + ["far"] * far + [f"{k}={v}" for k, v in options.items()]
+    tags = ["padded"] * pad + ["float32"] * float32 + [f"{k}={v}" for k, v in options.items()]
     path = RUNS / f"{'-'.join(['cutest', *tags])}.jsonl"
     RUNS.mkdir(exist_ok=True)
     lines = path.read_text().splitlines() if path.exists() else []
@@ -84,7 +82,7 @@ def run(
     waiting = [name for name in names if name not in outcomes]
     if pad:  # A row that fits no size compiles by itself, so those come last.
         waiting.sort(key=lambda name: room(name) is None)
-    work = functools.partial(solve_row, options=options, pad=pad, float32=float32, far=far)
+    work = functools.partial(solve_row, options=options, pad=pad, float32=float32)
     if waiting:
         os.environ.update(SPARE_THREADS, OPENBLAS_NUM_THREADS="1")
         # Each program runs once, so optimising it is wasted.

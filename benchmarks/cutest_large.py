@@ -27,6 +27,7 @@ from scipy import optimize, sparse
 import jaxipm
 from benchmarks import cutest_set, timing
 from benchmarks.cutest_set import HERE, RUNS, VERIFY_TOL
+from benchmarks.papers import fallbacks
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.model.sparsity import colouring, compressed, patterns
 
@@ -94,8 +95,8 @@ class Statement:
 
 
 def by_jaxipm(statement: Statement, **options: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
-    solution = jax.device_get(jaxipm.solve(statement.problem, statement.x0, **options))
-    return cutest_set.outcome(solution, True), solution.x, np.append(solution.multipliers.eq, solution.multipliers.ineq)
+    solution = jax.device_get(jaxipm.solve(statement.problem, statement.x0, **fallbacks.installed(options)))
+    return cutest_set.outcome(solution), solution.x, np.append(solution.multipliers.eq, solution.multipliers.ineq)
 
 
 def by_ipopt(statement: Statement) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
@@ -119,7 +120,8 @@ def by_ipopt(statement: Statement) -> tuple[dict[str, Any], np.ndarray, np.ndarr
     solver.add_option("sb", "yes")
     x, info = solver.solve(np.array(statement.x0))
     status = {0: "SOLVED", 1: "ACCEPTABLE"}.get(info["status"], f"code {info['status']}")
-    return dict(status=status, success=info["status"] in (0, 1), iterations=counts[-1]), x, -info["mult_g"]
+    outcome = dict(status=status, success=info["status"] in (0, 1), iterations=counts[-1], objective=info["obj_val"])
+    return outcome, x, -info["mult_g"]
 
 
 SOLVERS = {"jaxipm": by_jaxipm, "Ipopt": by_ipopt}
@@ -130,23 +132,19 @@ def in_this_process(name: str, solver: str, **options: Any) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     statement = Statement(name)
     outcome, x, y = SOLVERS[solver](statement, **options)
-    verified, objective = outcome["success"] and statement.verify(x, y), jax.jit(statement.problem.objective)(x)
-    return dict(outcome, verified=verified, objective=float(objective))
+    return dict(outcome, verified=outcome["success"] and statement.verify(x, y))
 
 
-def in_a_new_process(task: tuple[str, str]) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.cutest_large", task[0], "--solver", task[1]]
-    outcome = dict(name=task[0], solver=task[1], success=False, verified=False)
+def in_a_new_process(name: str, solver: str, core: int | None = None, **options: Any) -> dict[str, Any]:
+    command = [sys.executable, "-m", "benchmarks.cutest_large", name, "--solver", json.dumps([solver, core, options])]
+    outcome = dict(name=name, solver=solver, success=False, verified=False)
     try:
         run = subprocess.run(command, capture_output=True, text=True, timeout=SECONDS)
     except subprocess.TimeoutExpired:
         return dict(outcome, status="out of time")
     if run.returncode:
-        return dict(
-            outcome,
-            status="too dense" if "memory_limit" in run.stderr or "TooDense" in run.stderr else "error",
-            error=run.stderr[-600:],
-        )
+        too_dense = "memory_limit" in run.stderr or "TooDense" in run.stderr
+        return dict(outcome, status="too dense" if too_dense else "error", error=run.stderr[-600:])
     return dict(outcome, **json.loads(run.stdout.splitlines()[-1]))
 
 
@@ -168,10 +166,13 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(ROWS))
     parser.add_argument("--fresh", action="store_true", help="forget jaxipm's results, but not Ipopt's")
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--solver", choices=SOLVERS, help="solve one problem here, and print the outcome")
+    parser.add_argument("--solver", type=json.loads, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.solver:
-        print(json.dumps(in_this_process(given.names[0], given.solver)))
+        solver, core, options = given.solver
+        if core is not None:
+            timing.use_cores(1, first=core)
+        print(json.dumps(in_this_process(given.names[0], solver, **options)))
         return
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     RUNS.mkdir(exist_ok=True)
@@ -180,7 +181,7 @@ def main() -> None:
         outcomes = {(outcome["name"], outcome["solver"]): outcome for outcome in map(json.loads, log)}
         tasks = [(name, solver) for solver in SOLVERS for name in given.names]
         waiting = [task for task in tasks if task not in outcomes or (given.fresh and task[1] == "jaxipm")]
-        for outcome in pool.imap_unordered(in_a_new_process, waiting):
+        for outcome in pool.imap_unordered(lambda task: in_a_new_process(*task), waiting):
             outcomes[outcome["name"], outcome["solver"]] = outcome
             print(json.dumps(outcome), file=log, flush=True)
     report(given.names, outcomes)

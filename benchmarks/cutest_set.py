@@ -96,13 +96,12 @@ def has_bounds(name: str) -> bool:
     return bool(np.isfinite([stored.lower, stored.upper]).any())
 
 
-def outcome(solution: jaxipm.Solution, right: bool) -> dict[str, Any]:
-    """What a run keeps of a solution on the host. `right` is the independent check's verdict."""
+def outcome(solution: jaxipm.Solution) -> dict[str, Any]:
+    """What a run keeps of a solution on the host."""
     kinds = [] if solution.history is None else solution.history.kind[1 : solution.iterations + 1].tolist()
     return dict(
         status=jaxipm.Status(int(solution.status)).name,
         success=bool(solution.success),
-        verified=bool(solution.success and right),
         iterations=int(solution.iterations),
         evaluations=int(solution.evaluations.functions),
         objective=float(solution.objective),

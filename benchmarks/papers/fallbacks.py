@@ -1,5 +1,7 @@
 """The hybrid method, made to say in its history why each trust-region step was taken."""
 
+from typing import Any
+
 from jaxipm.arrays import lanes
 from jaxipm.ipm import plan
 from jaxipm.ipm.iterate.current import Iterate
@@ -26,5 +28,9 @@ class Telling(HybridMethod):
         return move._replace(report=move.report._replace(kind=lanes.select(fell_back, reason, move.report.kind)))
 
 
-def install() -> None:
-    plan.HybridMethod = Telling
+def installed(options: dict[str, Any]) -> dict[str, Any]:
+    """The solver's options. With `telling=True` among those given, this process's hybrid method is replaced."""
+    options = dict(options)
+    if options.pop("telling", False):
+        plan.HybridMethod, options["history"] = Telling, HISTORY
+    return options

@@ -69,6 +69,10 @@ def with_domains(options: dict[str, Any]) -> list[dict[str, Any]]:
 def _outcomes(kinds: list[str], batch: jaxipm.Solution, right: Any) -> list[dict[str, Any]]:
     batch = jax.device_get(batch)
     return [
-        dict(cutest_set.outcome(jax.tree.map(lambda leaf, i=i: leaf[i], batch), right[i]), name=f"{kind} {i}")
+        dict(
+            cutest_set.outcome(jax.tree.map(lambda leaf, i=i: leaf[i], batch)),
+            name=f"{kind} {i}",
+            verified=bool(batch.success[i] and right[i]),
+        )
         for i, kind in enumerate(kinds)
     ]

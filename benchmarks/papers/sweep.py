@@ -7,6 +7,7 @@ import queue
 import subprocess
 import sys
 from multiprocessing.pool import ThreadPool
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +27,12 @@ class Task(NamedTuple):
     source: str
     """One of "small", "programs", "domains", or the name of a large problem."""
     options: Options
+    needs: str | None
 
     @property
-    def path(self) -> Any:
+    def path(self) -> Path:
         words = [self.source, *(f"{name}={value}" for name, value in sorted(self.options.items()))]
-        return cutest_set.RUNS / "papers" / f"{'-'.join(words)}.json"
+        return cutest_set.RUNS / "papers" / ".".join(filter(None, ["-".join(words), self.needs, "json"]))
 
 
 class Problems(NamedTuple):
@@ -59,36 +61,26 @@ def _small_rows(needs: str | None) -> list[str]:
     return [name for name in SMALL if needs is None or has(name)]
 
 
-def _solve(source: str, options: Options, needs: str | None) -> list[dict[str, Any]]:
+def _solve(task: Task) -> list[dict[str, Any]]:
     jax.config.update("jax_enable_x64", True)
-    far = options.pop("far", False)
-    if options.pop("telling", False):
-        fallbacks.install()
-        options["history"] = fallbacks.HISTORY
-    if source == "small":
-        return [cutest.solve_row(name, options, pad=True, float32=False, far=far) for name in _small_rows(needs)]
-    if source in LARGE:
-        return [dict(cutest_large.in_this_process(source, "jaxipm", **options), name=source)]
-    return (generated.programs if source == "programs" else generated.with_domains)(options)
-
-
-def _kept(task: Task, needs: str | None) -> Any:
-    return task.path.with_suffix(f".{needs}.json") if needs else task.path
-
-
-def _run(task: Task, needs: str | None, cores: queue.Queue) -> None:
-    core, large = cores.get(), task.source in LARGE
-    environment = dict(os.environ, OPENBLAS_NUM_THREADS="1")
+    options = fallbacks.installed(task.options)
     if task.source == "small":
-        environment.update(cutest.SPARE_THREADS)
-    command = [sys.executable, "-m", __spec__.name, json.dumps([core, task.source, task.options, needs])]
+        return [cutest.solve_row(name, options, pad=True, float32=False) for name in _small_rows(task.needs)]
+    return (generated.programs if task.source == "programs" else generated.with_domains)(options)
+
+
+def _run(task: Task, cores: queue.Queue) -> None:
+    core = cores.get()
     try:
-        found = subprocess.check_output(command, env=environment, timeout=cutest_large.SECONDS if large else None)
-    except subprocess.TimeoutExpired:
-        found = json.dumps([dict(name=task.source, status="out of time", success=False, verified=False)]).encode()
+        if task.source in LARGE:
+            found = json.dumps([cutest_large.in_a_new_process(task.source, "jaxipm", core, **task.options)])
+        else:
+            command = [sys.executable, "-m", __spec__.name, json.dumps([core, *task])]
+            environment = os.environ | (cutest.SPARE_THREADS if task.source == "small" else {})
+            found = subprocess.check_output(command, env=environment, text=True).splitlines()[-1]
     finally:
         cores.put(core)
-    _kept(task, needs).write_bytes(found.splitlines()[-1])
+    task.path.write_text(found)
 
 
 def sweep(plan: dict[str, dict[str, Options]], description: str | None) -> dict[str, dict[str, Outcomes]]:
@@ -100,11 +92,12 @@ def sweep(plan: dict[str, dict[str, Options]], description: str | None) -> dict[
     given, cores = parser.parse_args(), queue.Queue()
     plan = {name: settings for name, settings in plan.items() if name not in given.without}
     tasks = {
-        _kept(task := Task(source, options), SETS[name].needs): (task, SETS[name].needs, cores)
+        (task := Task(source, options, SETS[name].needs)).path: (task, cores)
         for name, settings in plan.items()
         for options in settings.values()
         for source in SETS[name].sources
     }
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     (cutest_set.RUNS / "papers").mkdir(parents=True, exist_ok=True)
     for core in range(given.workers):
         cores.put(core)
@@ -112,7 +105,7 @@ def sweep(plan: dict[str, dict[str, Options]], description: str | None) -> dict[
         pool.starmap(_run, [task for path, task in tasks.items() if given.fresh or not path.exists()], chunksize=1)
 
     def outcomes(problems: Problems, options: Options) -> Outcomes:
-        files = (json.loads(_kept(Task(source, options), problems.needs).read_text()) for source in problems.sources)
+        files = (json.loads(Task(source, options, problems.needs).path.read_text()) for source in problems.sources)
         return {one["name"]: one for found in files for one in found if one["name"].startswith(problems.prefix)}
 
     return {name: {k: outcomes(SETS[name], options) for k, options in plan[name].items()} for name in plan}
@@ -121,4 +114,4 @@ def sweep(plan: dict[str, dict[str, Options]], description: str | None) -> dict[
 if __name__ == "__main__":
     core, *task = json.loads(sys.argv[1])
     timing.use_cores(1, first=core)
-    print(json.dumps(_solve(*task)))
+    print(json.dumps(_solve(Task(*task))))
