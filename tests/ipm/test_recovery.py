@@ -33,6 +33,11 @@ SHELF = Shelf(
     defined_on_the_left=dict(objective=lambda x: x[0] ** 2 - 4 * jnp.sqrt(-x[0]), x0=[0], x=[-1]),
     blind_spot=dict(objective=blind_spot, x0=[0], x=[3]),
     inflection=dict(objective=lambda x: x[0] ** 2, eq=lambda x: x[0] ** 3 + 1, x0=[0], x=[-1]),
+    # Newton's method converges to the inflection at 0, where the slope and the curvature vanish.
+    shoulder=dict(objective=lambda x: 3 * x[0] ** 4 + 4 * x[0] ** 3, x0=[1], x=[-1]),
+    shoulder_on_a_row=dict(
+        objective=lambda x: 3 * x[1] ** 4 + 4 * x[0] ** 2 * x[1], eq=lambda x: x[1] - x[0], x0=[1, 1], x=[-1, -1]
+    ),
     volume=dict(objective=lambda x: x @ x, eq=lambda x: jnp.prod(x) - 1, x0=[0, 0, 0], f=[3]),
     step=dict(objective=lambda x: 0.0, eq=lambda x: jnp.tanh(x[0] - 50) - 0.5, x0=[0], x=[50 + np.arctanh(0.5)]),
     saturated=dict(

@@ -43,6 +43,10 @@ def _off_centre(iterate: Iterate, mu: Array) -> Array:
     return lanes.norm_inf(jnp.where(iterate.model.box.paired, point.gap * point.z - mu, 0))
 
 
+def _off_rows(iterate: Iterate) -> Array:
+    return lanes.largest(jnp.abs(iterate.local.residual) - iterate.local.row_noise)
+
+
 def superlinear_schedule(iterate: Iterate, subproblem: Subproblem) -> Array:
     """μ ← min(μ/5, μ^1.5) (Wächter and Biegler, equation 7).
 
@@ -51,7 +55,7 @@ def superlinear_schedule(iterate: Iterate, subproblem: Subproblem) -> Array:
     local, point, mu, restoring = iterate.local, iterate.point, subproblem.mu, iterate.mode.restoring
     unit, dual = jnp.where(restoring, local.theta, 1), lanes.norm_inf(local.dual_residual)
     multiplier_size = jnp.maximum(iterate.model.box.mean(point.z) / LARGE_MULTIPLIER, 1)
-    primal = jnp.where(restoring, 0, lanes.largest(jnp.abs(local.residual) - local.row_noise))
+    primal = jnp.where(restoring, 0, _off_rows(iterate))
     error = jnp.maximum(dual, _off_centre(iterate, mu) / unit) / multiplier_size
     solved = jnp.maximum(error, primal) <= BARRIER_TOLERANCE * mu / unit
     lower = mu * jnp.minimum(0.2, jnp.sqrt(mu / unit))
@@ -76,6 +80,6 @@ def hybrid_schedule(iterate: Iterate, subproblem: Subproblem) -> Array:
 def short_step_schedule(iterate: Iterate, subproblem: Subproblem) -> Array:
     """μ ← γ/11, for the mean complementarity γ, once ‖r‖∞ < μ and γ < 10μ (Gertz et al., algorithm 5.1)."""
     local, mean, mu = iterate.local, iterate.mean_product, subproblem.mu
-    error = jnp.maximum(lanes.norm_inf(local.dual_residual), lanes.largest(jnp.abs(local.residual) - local.row_noise))
+    error = jnp.maximum(lanes.norm_inf(local.dual_residual), _off_rows(iterate))
     mu = jnp.where(((error < mu) & (mean < 10 * mu)) | subproblem.idle, jnp.minimum(mean, 10 * mu) / 11, mu)
     return jnp.where(iterate.mode.restoring, superlinear_schedule(iterate, subproblem), mu)

@@ -96,7 +96,7 @@ def follow_course(
     newton, mu = course.newton, course.mu
     iterate, factors = newton.iterate, newton.system.factors
     point = iterate.point
-    escape = saddle.find_escape(newton, request.curvature_check)
+    escape = saddle.find_escape(newton, course.direction.dv, request.curvature_check)
     plain = lanes.select(escape.found, Direction(escape.dv, jnp.zeros_like(point.y)), course.direction)
     wanted = (request.step & factors.ok & lanes.all_finite(plain.dv)) | escape.found
     opening = course.opening and (course.opening[0], course.opening[1] & request.step)
@@ -176,7 +176,7 @@ def _in_every_mode(course: Course, usual: Acceptance, escape: saddle.Escape, dua
             escape.found, escapes, jnp.where(restoring, restores, gives_way | usual.accepts(length, trial))
         )
 
-    limit = jnp.where(escape.found, saddle.MAX_BACKTRACKS, MAX_BACKTRACKS)
+    limit = jnp.where(escape.found, escape.max_backtracks, MAX_BACKTRACKS)
     return usual._replace(
         accepts=accepts,
         wants_correction=lambda trial: (

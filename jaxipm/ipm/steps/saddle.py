@@ -1,4 +1,4 @@
-"""Leaving a first-order point along a direction of negative curvature."""
+"""Leaving a first-order point along a direction of negative curvature, or over a point of inflection."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +16,11 @@ MAX_BACKTRACKS = 8
 """The last trial is then 1e-4 of x, where a gain of curvature·length² is lost in `tol`."""
 MAX_PRODUCTS = 20
 """Conclusive up to this many degrees of freedom; beyond, it finds curvature that is not faint."""
+CREEP, FLAT_CURVATURE = 1e-2, 100.0
+"""Times √tol. Newton's method only halves its distance to an inflection, so it stops about √tol short of it, with a
+next step and a curvature of that size. At a regular minimum the next step is about tol."""
+STRIDE, STRIDE_BACKTRACKS = 0.1, 2
+"""The first trial beyond a possible inflection, relative to x. Most are flat minima, so few trials are spent."""
 
 
 class Escape(NamedTuple):
@@ -23,6 +28,10 @@ class Escape(NamedTuple):
     curvature: Array
     """dvᵀ(W + Σ)dv."""
     found: Array
+
+    @property
+    def max_backtracks(self) -> Array:
+        return jnp.where(self.curvature < 0, MAX_BACKTRACKS, STRIDE_BACKTRACKS)
 
 
 def _from_products(newton: Newton, times: Callable[[Array], Array], wanted: Array) -> Array:
@@ -36,11 +45,15 @@ def _from_products(newton: Newton, times: Callable[[Array], Array], wanted: Arra
     )
 
 
-def find_escape(newton: Newton, wanted: Array) -> Escape:
-    """Look in the `wanted` lanes. A factorisation of the true Hessian that needed no δ_w rules a saddle out."""
+def find_escape(newton: Newton, next_dv: Array, wanted: Array) -> Escape:
+    """Look in the `wanted` lanes. A factorisation of the true Hessian that needed no δ_w rules a saddle out, and
+    `next_dv`, the step that would come next, then shows whether the run is still creeping.
+    """
     iterate, factors = newton.iterate, newton.system.factors
     model, point, local = iterate.model, iterate.point, iterate.local
     suspect = wanted & (factors.shift > 0) if iterate.hessian_products is None else wanted
+    size, root_tol = jnp.maximum(lanes.norm_inf(point.v[: model.n]), 1), jnp.sqrt(model.job.tol)
+    creeping = wanted & ~suspect & ~iterate.mode.restoring & (lanes.norm_inf(next_dv[: model.n]) > CREEP * root_tol)
 
     def search() -> Escape:
         times: Callable[[Array], Array]
@@ -49,15 +62,18 @@ def find_escape(newton: Newton, wanted: Array) -> Escape:
         else:
             times = iterate.hessian_products()
             dx = _from_products(newton, times, suspect)
-        dx *= jnp.maximum(lanes.norm_inf(point.v[: model.n]), 1) / (lanes.norm_inf(dx) + model.precision.tiny)
+        dx = jnp.where(creeping, next_dv[: model.n], dx)
+        dx *= jnp.where(creeping, STRIDE * size, size) / (lanes.norm_inf(dx) + model.precision.tiny)
         dv = jnp.concatenate([dx, local.jacobian.rows(slice(model.eq_count, None)).times(dx)])
         dv = jnp.where(model.box.free & (iterate.barrier_curvature < HELD_CURVATURE), dv, 0)
         room, room_behind = (model.box.longest_step(point.gap, way, 1.0) for way in (dv, -dv))
-        dv = jnp.where(room >= room_behind, dv, -dv)
+        dv = jnp.where(creeping | (room >= room_behind), dv, -dv)
         dx, drift = dv[: model.n], lanes.norm(newton.system.row_change(dv))
         curvature = lanes.total(dx * times(dx)) + lanes.total(iterate.barrier_curvature * dv**2)
         curvature += jnp.where(iterate.mode.restoring, drift**2 / local.theta, 0)
         tangent = iterate.mode.restoring | (drift <= 1e-2 * lanes.norm(dv))
-        return Escape(dv, curvature, tangent & (curvature < 0))
+        highest = jnp.where(creeping, FLAT_CURVATURE * root_tol * lanes.total(dx**2), 0)
+        return Escape(dv, curvature, looking & tangent & (curvature < highest))
 
-    return lanes.when_any(suspect, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), suspect))
+    looking = suspect | creeping
+    return lanes.when_any(looking, search, Escape(jnp.zeros_like(point.v), jnp.zeros_like(local.theta), looking))
