@@ -156,7 +156,8 @@ def _history(flat: FlatProblem, table: Array) -> History:
 def _culprit(flat: FlatProblem, results: Result, jobs: Job) -> Array:
     n, first = flat.x.size, flat.eq.size
     rows, lower, upper = jax.lax.stop_gradient((results.best.answer.rows, jobs.lower, jobs.upper))
-    invalid = jnp.argmin(are_valid(lower, upper), -1).astype(jnp.int32)
+    # XLA would take seconds to fold this over many constant limits, and warn of it.
+    invalid = jnp.argmin(jax.lax.optimization_barrier(are_valid(lower, upper)), -1).astype(jnp.int32)
     row = results.fault_row
     if flat.row_count:
         excess = jnp.maximum(lower[..., n:] - rows[:, first:], rows[:, first:] - upper[..., n:])

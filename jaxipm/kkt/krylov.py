@@ -28,6 +28,14 @@ class _Iterate(NamedTuple):
     rounds: Array
 
 
+def _components(basis: Array, vector: Array) -> Array:
+    return lanes.total_along(basis * vector, 1)
+
+
+def _combined(basis: Array, weights: Array) -> Array:
+    return lanes.total_along(weights[:, None] * basis, 0)
+
+
 def refine(
     times: Callable[[Array], Array],
     approximate: Callable[[Array], Array],
@@ -46,8 +54,8 @@ def refine(
     def improve(last: _Iterate) -> _Iterate:
         error = approximate(rhs - times(last.solution * unit)) / unit
         step, fall = last.solution - last.previous, last.error - error
-        shares = jnp.sum(last.images * fall, 1, keepdims=True)
-        direction, image = step - jnp.sum(shares * last.directions, 0), fall - jnp.sum(shares * last.images, 0)
+        shares = _components(last.images, fall)
+        direction, image = step - _combined(last.directions, shares), fall - _combined(last.images, shares)
         size = lanes.norm(image)
         # A direction that the matrix annihilates belongs to dependent rows, and would only inflate their multipliers.
         usable = (last.rounds > 0) & (size > noise * lanes.norm(direction)) & (size > noise * lanes.norm(fall))
@@ -55,8 +63,7 @@ def refine(
             old.at[last.rounds].set(jnp.where(usable, new / size, 0))
             for old, new in ((last.directions, direction), (last.images, image))
         )
-        weights = jnp.sum(images * error, 1, keepdims=True)
-        better = last.solution + error + jnp.sum(weights * (directions - images), 0)
+        better = last.solution + error + _combined(directions - images, _components(images, error))
         falling = usable | (last.rounds == 0) | (lanes.norm(error) < 0.5 * lanes.norm(last.error))
         pending = last.pending & falling & (lanes.norm(error) > precision.eps**0.7 * lanes.norm(last.solution))
         solution, error = jnp.where(pending, better, last.solution), jnp.where(last.pending, error, last.error)

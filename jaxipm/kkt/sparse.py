@@ -63,7 +63,7 @@ class UpdatedFactors(NamedTuple):
         along = self.system.curvature.basis.times(dx)
         columns = along.reshape(-1, *along.shape[-2:]).transpose(2, 1, 0)
         weights = jax.vmap(jax.scipy.linalg.lu_solve)(self.capacitance, columns).transpose(2, 1, 0).reshape(along.shape)
-        more_x, more_y = (jnp.sum(weights[..., None, :] * response, -3) for response in self.responses)
+        more_x, more_y = (lanes.total_along(weights[..., None, :] * response, -3) for response in self.responses)
         return dx + more_x, dy + more_y
 
     def rescue(self, wanted: Array, b_x: Array, b_rows: Array) -> tuple[Array, Array]:
