@@ -79,7 +79,7 @@ def accept(
     dual_length = longest_step(point.z, dz, tau)
     centred = jnp.where(free, jnp.maximum(mu, iterate.mean_product), mu) / trial.gap
     z = jnp.clip(point.z + dual_length * dz, centred / MULTIPLIER_SPREAD, centred * MULTIPLIER_SPREAD)
-    z = jnp.where(model.box.paired, z, 0)
+    z = lanes.kept_apart(jnp.where(model.box.paired, z, 0))
     return Point(trial.v, trial.gap, z, y, trial.objective, trial.rows), dual_length
 
 
