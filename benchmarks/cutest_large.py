@@ -135,11 +135,14 @@ def in_this_process(name: str, solver: str, **options: Any) -> dict[str, Any]:
     return dict(outcome, verified=outcome["success"] and statement.verify(x, y))
 
 
-def in_a_new_process(name: str, solver: str, core: int | None = None, **options: Any) -> dict[str, Any]:
+def in_a_new_process(
+    name: str, solver: str, core: int | None = None, flags: str = "", **options: Any
+) -> dict[str, Any]:
     command = [sys.executable, "-m", "benchmarks.cutest_large", name, "--solver", json.dumps([solver, core, options])]
     outcome = dict(name=name, solver=solver, success=False, verified=False)
     try:
-        run = subprocess.run(command, capture_output=True, text=True, timeout=SECONDS)
+        environment = os.environ | {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()}
+        run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=SECONDS)
     except subprocess.TimeoutExpired:
         return dict(outcome, status="out of time")
     if run.returncode:

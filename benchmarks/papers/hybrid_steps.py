@@ -4,6 +4,8 @@ Waltz, Morales, Nocedal and Orban, "KNITRO-Direct: A Hybrid Interior Algorithm f
 table 1.
 """
 
+import numpy as np
+
 from benchmarks import timing
 from benchmarks.papers import fallbacks, report, sweep
 
@@ -16,6 +18,7 @@ if __name__ == "__main__":
     timing.print_header("share of the iterations of verified runs", "trust region", *fallbacks.REASONS.values())
     for name, runs in results.items():
         solved = [one for one in runs["hybrid"].values() if one["verified"]]
-        steps = max(sum(one["iterations"] for one in solved), 1)
-        shares = [sum(one["kinds"].get(str(code), 0) for one in solved) / steps for code in fallbacks.REASONS]
-        timing.print_row(name, *(f"{share:.1%}" for share in (sum(shares), *shares)))
+        steps = np.array([[max(one["iterations"], 1)] for one in solved])
+        counts = np.array([[one["kinds"].get(str(code), 0) for code in fallbacks.REASONS] for one in solved])
+        for label, shares in ("all iterations", counts.sum(0) / steps.sum()), ("each alike", (counts / steps).mean(0)):
+            timing.print_row(f"{name}, {label}", *(f"{share:.1%}" for share in (sum(shares), *shares)))

@@ -21,6 +21,8 @@ Outcomes = dict[str, dict[str, Any]]
 SMALL = [name for name in cutest_set.ROWS if cutest.room(name) == padded.SIZES[0]]
 LARGE = "A0NSDSDS BDEXP EXPLIN OPTCDEG2 QUDLIN TORSION1".split()
 """Large problems with limits that the defaults verify in time. Each compiles for each setting, so they are few."""
+UNOPTIMISED = "--xla_backend_optimization_level=0"
+"""Each of their programs runs once, and nothing is timed."""
 
 
 class Task(NamedTuple):
@@ -73,7 +75,9 @@ def _run(task: Task, cores: queue.Queue) -> None:
     core = cores.get()
     try:
         if task.source in LARGE:
-            found = json.dumps([cutest_large.in_a_new_process(task.source, "jaxipm", core, **task.options)])
+            found = json.dumps(
+                [cutest_large.in_a_new_process(task.source, "jaxipm", core, UNOPTIMISED, **task.options)]
+            )
         else:
             command = [sys.executable, "-m", __spec__.name, json.dumps([core, *task])]
             environment = os.environ | (cutest.SPARE_THREADS if task.source == "small" else {})
