@@ -17,6 +17,8 @@ from typing import Any
 
 from benchmarks import timing
 
+ROUNDS = 5
+
 SESSION = """
 import json, time
 import jax, jax.numpy as jnp, numpy as np
@@ -87,15 +89,17 @@ def run(script: str, folder: str = ".", cache: str | None = None, **names: objec
 
 
 def first_solves(released: str | None) -> None:
-    def theirs() -> list[float]:
-        return [run(SESSION, released, LATER=False)["the first solve"]] if released else []
+    def first(folder: str) -> float:
+        return run(SESSION, folder, LATER=False)["the first solve"]
 
-    before, times = theirs(), run(SESSION, LATER=True)
+    # The two take turns, so that a slow spell of the machine hits them alike.
+    rounds = [(first(released), first(".")) if released else (None, first(".")) for _ in range(ROUNDS)]
+    times = run(SESSION, LATER=True) | {"the first solve": statistics.median(ours for _, ours in rounds)}
     with tempfile.TemporaryDirectory() as cache:
         run(SESSION, cache=cache, LATER=False)
         times["the first solve, with the persistent cache"] = run(SESSION, cache=cache, LATER=False)["the first solve"]
     if released:
-        times = {"version 0.1.0's first solve": statistics.mean(before + theirs()), **times}
+        times = {"version 0.1.0's first solve": statistics.median(theirs for theirs, _ in rounds), **times}
     times["from Ctrl-C to the end of a long batch, at most"] = run(INTERRUPTED)
     timing.print_header("what", "seconds", "share of the first row")
     for name, seconds in times.items():
