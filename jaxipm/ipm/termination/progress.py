@@ -71,6 +71,8 @@ def review(iterate: Iterate, monitor: Monitor, iterations: Array, error: Array) 
     # from √eps of its size at the first review to 2e-6, which over 3,000 iterations would gain only 1e-4.
     patience = (quiet.astype(gain.dtype) / REVIEW_PERIOD) ** 6
     cheaper = gain[0] > jnp.minimum(iterate.model.precision.root_eps * patience, 2e-6) * jnp.abs(now[0])
+    # An objective that tends to zero, as at the tip of a cone, would otherwise gain for ever.
+    cheaper &= gain[0] > iterate.model.precision.eps**1.5
     closer = gain[1] > jnp.where(restoring, 0.01, 0.1).astype(gain.dtype) * now[1]
     improved = (cheaper & ~restoring) | (closer & (violation > iterate.model.job.tol))
     fruitless = due & (quiet >= REVIEW_PERIOD // 2) & ~improved
