@@ -14,7 +14,7 @@ from benchmarks import structured
 from jaxipm import Status
 from jaxipm.api import concrete, resumable
 from jaxipm.stepping import shared
-from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, compilations, near, status, ticking_clock
+from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, close, compilations, near, status, ticking_clock
 
 
 def hs71(**options):
@@ -34,8 +34,11 @@ def chain(**options):
 def test_the_drivers_agree(solve):
     stepped, whole = solve(), jax.jit(solve)()
     assert jax.tree.map(jax.typeof, stepped).__dict__ == jax.tree.map(jax.typeof, whole).__dict__
-    for found, expected in zip(jax.tree.leaves(stepped)[:-5], jax.tree.leaves(whole)):
-        near(found, expected, 1e-5)
+    for name in "x objective eq ineq multipliers residuals status".split():
+        close(getattr(stepped, name), getattr(whole, name), 1e-8)
+    # On the way the two round differently, and an early step magnifies that by 1/δ: within one driver, a change in
+    # the last digit of the data moves the fifth iterate by 2e-5.
+    close(stepped.history, whole.history, 1e-3)
     assert stepped.evaluations == whole.evaluations and stepped.iterations == whole.iterations
 
 
