@@ -28,6 +28,8 @@ from benchmarks.cutest_set import HS, ROWS, RUNS
 Outcomes = dict[str, dict[str, Any]]
 SPARE_THREADS = dict(PJRT_NPROC="8", NPROC="8")
 """A callback that runs XLA code needs spare threads in XLA's pool, or the two wait for each other."""
+UNOPTIMISED = "--xla_backend_optimization_level=0"
+"""For a program that runs once, and is not timed."""
 _solved = itertools.count(1)
 
 
@@ -85,8 +87,7 @@ def run(
     work = functools.partial(solve_row, options=options, pad=pad, float32=float32)
     if waiting:
         os.environ.update(SPARE_THREADS, OPENBLAS_NUM_THREADS="1")
-        # Each program runs once, so optimising it is wasted.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" if not pad else "")
+        os.environ.setdefault("XLA_FLAGS", "" if pad else UNOPTIMISED)
         count = min(workers or os.cpu_count() or 1, len(waiting))
         pool = multiprocessing.get_context("spawn").Pool(count, _keep_to_one_core)
         with pool, open(path, "a") as log:

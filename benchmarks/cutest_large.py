@@ -27,7 +27,6 @@ from scipy import optimize, sparse
 import jaxipm
 from benchmarks import cutest_set, timing
 from benchmarks.cutest_set import HERE, RUNS, VERIFY_TOL
-from benchmarks.papers import fallbacks
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.model.sparsity import colouring, compressed, patterns
 
@@ -95,7 +94,7 @@ class Statement:
 
 
 def by_jaxipm(statement: Statement, **options: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
-    solution = jax.device_get(jaxipm.solve(statement.problem, statement.x0, **fallbacks.installed(options)))
+    solution = jax.device_get(jaxipm.solve(statement.problem, statement.x0, **options))
     return cutest_set.outcome(solution), solution.x, np.append(solution.multipliers.eq, solution.multipliers.ineq)
 
 
@@ -135,14 +134,15 @@ def in_this_process(name: str, solver: str, **options: Any) -> dict[str, Any]:
     return dict(outcome, verified=outcome["success"] and statement.verify(x, y))
 
 
-def in_a_new_process(
-    name: str, solver: str, core: int | None = None, flags: str = "", **options: Any
-) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.cutest_large", name, "--solver", json.dumps([solver, core, options])]
+def in_a_new_process(name: str, solver: str) -> dict[str, Any]:
+    return outcome_of([sys.executable, "-m", "benchmarks.cutest_large", name, "--solver", solver], name, solver)
+
+
+def outcome_of(command: list[str], name: str, solver: str) -> dict[str, Any]:
+    """`command` prints the outcome as its last line, unless it fails or runs out of time."""
     outcome = dict(name=name, solver=solver, success=False, verified=False)
     try:
-        environment = os.environ | {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {flags}".strip()}
-        run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=SECONDS)
+        run = subprocess.run(command, capture_output=True, text=True, timeout=SECONDS)
     except subprocess.TimeoutExpired:
         return dict(outcome, status="out of time")
     if run.returncode:
@@ -169,13 +169,10 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(ROWS))
     parser.add_argument("--fresh", action="store_true", help="forget jaxipm's results, but not Ipopt's")
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--solver", type=json.loads, help=argparse.SUPPRESS)
+    parser.add_argument("--solver", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.solver:
-        solver, core, options = given.solver
-        if core is not None:
-            timing.use_cores(1, first=core)
-        print(json.dumps(in_this_process(given.names[0], solver, **options)))
+        print(json.dumps(in_this_process(given.names[0], given.solver)))
         return
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     RUNS.mkdir(exist_ok=True)

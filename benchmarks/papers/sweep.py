@@ -21,8 +21,6 @@ Outcomes = dict[str, dict[str, Any]]
 SMALL = [name for name in cutest_set.ROWS if cutest.room(name) == padded.SIZES[0]]
 LARGE = "A0NSDSDS BDEXP EXPLIN OPTCDEG2 QUDLIN TORSION1".split()
 """Large problems with limits that the defaults verify in time. Each compiles for each setting, so they are few."""
-UNOPTIMISED = "--xla_backend_optimization_level=0"
-"""Each of their programs runs once, and nothing is timed."""
 
 
 class Task(NamedTuple):
@@ -63,9 +61,13 @@ def _small_rows(needs: str | None) -> list[str]:
     return [name for name in SMALL if needs is None or has(name)]
 
 
-def _solve(task: Task) -> list[dict[str, Any]]:
+def _solve(task: Task) -> Any:
+    """The outcomes, or the one of a large problem. The process is its own, so it may be set up freely."""
     jax.config.update("jax_enable_x64", True)
     options = fallbacks.installed(task.options)
+    if task.source in LARGE:
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {cutest.UNOPTIMISED}".strip()
+        return cutest_large.in_this_process(task.source, "jaxipm", **options)
     if task.source == "small":
         return [cutest.solve_row(name, options, pad=True, float32=False) for name in _small_rows(task.needs)]
     return (generated.programs if task.source == "programs" else generated.with_domains)(options)
@@ -73,13 +75,14 @@ def _solve(task: Task) -> list[dict[str, Any]]:
 
 def _run(task: Task, cores: queue.Queue) -> None:
     core = cores.get()
+    command = [sys.executable, "-m", __spec__.name, json.dumps([core, *task])]
     try:
         if task.source in LARGE:
-            found = json.dumps(
-                [cutest_large.in_a_new_process(task.source, "jaxipm", core, UNOPTIMISED, **task.options)]
-            )
+            outcome = cutest_large.outcome_of(command, task.source, "jaxipm")
+            if outcome["status"] == "error":  # A crash says nothing of the setting, and must not be kept as its result.
+                raise RuntimeError(f"{task} crashed: {outcome['error']}")
+            found = json.dumps([outcome])
         else:
-            command = [sys.executable, "-m", __spec__.name, json.dumps([core, *task])]
             environment = os.environ | (cutest.SPARE_THREADS if task.source == "small" else {})
             found = subprocess.check_output(command, env=environment, text=True).splitlines()[-1]
     finally:

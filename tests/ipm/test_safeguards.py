@@ -1,13 +1,17 @@
 """Each test here fails if the safeguard that it names is switched off."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxipm
+from jaxipm.arrays.precision import Precision
 from jaxipm.ipm.iterate.filter import Filter
 from jaxipm.ipm.steps import watchdog
+from jaxipm.ipm.termination import progress
 from jaxipm.status import StepKind
 from tests.ipm.stepping import Stepper, start_and_step
 from tests.support import Shelf, near
@@ -177,3 +181,22 @@ def test_the_hybrid_falls_back_on_a_trust_region_step(name):
 def test_after_a_trust_region_step_the_hybrid_backtracks_straight_to_the_radius():
     solution, _ = FIRST_STEPS.solve("failed_search", method="hybrid", history=3, max_iter=2)
     assert kinds(solution)[1] == StepKind.DIRECT and solution.history.primal_step[2] < 1 / 8
+
+
+def test_the_review_gives_up_on_an_objective_that_only_creeps_towards_zero():
+    """Both lanes are feasible, have halved their objective, and have not lowered their KKT error."""
+    objective, zero = np.array([1e-3, 1e-30]), np.zeros(2)
+    iterate = SimpleNamespace(
+        mode=SimpleNamespace(restoring=zero > 0),
+        point=SimpleNamespace(objective=objective),
+        local=SimpleNamespace(theta=zero),
+        optimality=SimpleNamespace(violation=zero),
+        model=SimpleNamespace(precision=Precision.of(float), job=SimpleNamespace(tol=1e-8)),
+        acceptable_tol=1e-6,
+    )
+    period = np.full(2, progress.REVIEW_PERIOD)
+    monitor = progress.Monitor.start(zero)._replace(
+        record=np.ones((2, 2)), quiet=period, checkpoint=np.stack([2 * objective, zero])
+    )
+    stuck = jax.jit(lambda: progress.review(iterate, monitor, period, np.ones(2))[1])()
+    assert stuck.tolist() == [False, True]

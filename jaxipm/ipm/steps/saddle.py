@@ -31,6 +31,7 @@ class Escape(NamedTuple):
 
     @property
     def max_backtracks(self) -> Array:
+        """A stride that meets negative curvature has found a saddle after all, and is searched as one."""
         return jnp.where(self.curvature < 0, MAX_BACKTRACKS, STRIDE_BACKTRACKS)
 
 
