@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxipm.arrays import lanes
@@ -46,7 +46,7 @@ class Bundle(Generic[T]):
         leaves, start = [], 0
         for shape, dtype in self.parts:
             stop = start + math.prod(shape)
-            leaves.append(self.rows[start:stop].reshape(*shape, self.rows.shape[-1]).astype(dtype))
+            leaves.append(lax.slice_in_dim(self.rows, start, stop).reshape(*shape, self.rows.shape[-1]).astype(dtype))
             start = stop
         return self.structure.unflatten(leaves)
 

@@ -68,12 +68,26 @@ def one_kernel(function: Callable[..., T], carried: Any, *operands: Any) -> T:
         given = iter(filled)
         carried, operands = structure.unflatten(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves)
         # XLA aborts on an operand that is no longer read once it has simplified the rest, or copied a constant in.
-        firsts = (lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in jax.tree.leaves(operands) if a.size)
-        witness = functools.reduce(lax.add, (a.reshape(()).astype(jnp.float32) for a in firsts), jnp.float32(0))
-        return witness, function(carried, *operands)
+        return _witness(jax.tree.leaves(operands)), function(carried, *operands)
 
     results = jax.jit(kernel)(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
     return lax.optimization_barrier(_marked(results, xla_cpu_small_call="true", inlineable="false"))[1]
+
+
+def _witness(arrays: list[Array]) -> Array:
+    """A number that depends on an entry of each array. They are hundreds, so each gets as few equations as it can."""
+    totals: dict[Any, Array] = {}
+    for array in arrays:
+        if array.size:
+            first = array if array.size == 1 else lax.slice(array, [0] * array.ndim, [1] * array.ndim)
+            kind, combine = (first.dtype, first.ndim), lax.bitwise_or if first.dtype == bool else lax.add
+            totals[kind] = combine(totals[kind], first) if kind in totals else first
+    return sum((total.reshape(()).astype(jnp.float32) for total in totals.values()), jnp.zeros((), jnp.float32))
+
+
+def traced_once(*static_argnames: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """A function that is called in several places of a program is traced once, and its equations are copied in."""
+    return functools.partial(jax.jit, static_argnames=static_argnames, inline=True)
 
 
 def stored(function: Callable[[], T]) -> T:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.arrays.blocks import in_blocks
-from jaxipm.arrays.compiling import stored
+from jaxipm.arrays.compiling import stored, traced_once
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.kkt import krylov, sparse
 from jaxipm.kkt.implicit import Solve, Stationary, Weights
@@ -40,19 +40,20 @@ def sparse_solver(at: Stationary, lane_count: Callable[[int], int]) -> tuple[Wei
     return weights, solve
 
 
+@traced_once("flat")
+def _products(flat: FlatProblem, parameters: Any, x: Array, y: Array) -> tuple[Array, ...]:
+    def products(parameters: Any, x: Array, y: Array) -> tuple[Array, ...]:
+        on_rows = jacobian_products(flat, flat.sparsity.jacobian, x, parameters)
+        gradient = jax.grad(flat.objective)(x, parameters)
+        return gradient, on_rows, hessian_products(flat, flat.sparsity.hessian, x, parameters, 1.0, y)[1]
+
+    return with_shortcuts(products, parameters, x, y)
+
+
 def _derivatives(flat: FlatProblem, point: Any, batched: Any, count: int) -> tuple[Any, ...]:
     """x, y, ∇f, J and W in lanes."""
     (x, y, fixed), (of_jacobian, of_hessian, _) = to_lanes(point[1], batched[1], count), flat.sparsity
-
-    def products(parameters: Any, x: Array, y: Array) -> tuple[Array, ...]:
-        on_rows = jacobian_products(flat, of_jacobian, x, parameters)
-        return (
-            jax.grad(flat.objective)(x, parameters),
-            on_rows,
-            hessian_products(flat, of_hessian, x, parameters, 1.0, y)[1],
-        )
-
-    each, axes = functools.partial(with_shortcuts, products), (vmap_axes(batched[0]), -1, -1)
+    each, axes = functools.partial(_products, flat), (vmap_axes(batched[0]), -1, -1)
     gradient, on_rows, on_x = stored(lambda: lanewise(each, axes, point[0], x, y))
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     hessian = SparseCurvature(SparseMatrix.of(of_hessian.pattern, on_x, of_hessian.places))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.arrays.compiling import stored
+from jaxipm.arrays.compiling import stored, traced_once
 from jaxipm.arrays.precision import Precision
 from jaxipm.linalg import dense
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
@@ -45,6 +45,45 @@ def in_scaled_units(*slopes: Array, scales: Scales, free: Array) -> tuple[Array,
 
 def hessian_in_scaled_units(hessian: Array, scales: Scales, free: Array) -> Array:
     return jnp.where(free & free[:, None], hessian * scales.x_unit * scales.x_unit[:, None], 0)
+
+
+def _dense_first(
+    flat: FlatProblem, x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array
+) -> tuple[Array, ...]:
+    gradient, jacobian = first_order(flat, x, parameters)
+    return in_scaled_units(gradient, jacobian, weight * gradient - y @ jacobian, scales=scales, free=free)
+
+
+def _dense_second(
+    flat: FlatProblem, x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array
+) -> tuple[Array, ...]:
+    *slopes, hessian = second_order(flat, x, parameters, weight, y)
+    hessian = hessian_in_scaled_units(hessian, scales, free)
+    return *in_scaled_units(*slopes, scales=scales, free=free), hessian
+
+
+def _gradient(flat: FlatProblem, x: Array, parameters: Parameters) -> Array:
+    return jax.grad(flat.objective)(x, parameters)
+
+
+def _sparse_first(flat: FlatProblem, x: Array, parameters: Parameters) -> Array:
+    return jacobian_products(flat, flat.sparsity.jacobian, x, parameters)
+
+
+def _sparse_second(flat: FlatProblem, x: Array, parameters: Parameters, weight: Array, y: Array) -> tuple[Array, Array]:
+    return hessian_products(flat, flat.sparsity.hessian, x, parameters, weight, y)
+
+
+@traced_once("function", "flat", "batched")
+def _in_each_lane(
+    function: Callable[..., Any], flat: FlatProblem, batched: tuple[bool, ...], x: Array, parameters: Any, *others: Any
+) -> Any:
+    """`function(flat, x, parameters, *others)`. `batched` tells which leaves of the parameters have a batch axis."""
+    axes = (-1, vmap_axes(jax.tree.unflatten(jax.tree.structure(parameters), batched)), *[-1] * len(others))
+    one, n = functools.partial(with_shortcuts, functools.partial(function, flat)), flat.x.size
+    if flat.is_sparse or (x.shape[-1] > 1 and n * max(n, flat.row_count) <= dense.LARGEST_FUSED):
+        return lanewise(one, axes, x, parameters, *others)
+    return jax.vmap(one, axes, -1)(x, parameters, *others)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,10 +151,10 @@ class Model:
         return jnp.concatenate([jnp.abs(rows[: self.eq_count]), self.slack_box.violation(rows[self.eq_count :])])
 
     def objective(self, x: Array) -> Array:
-        return self.scales.objective * self._each(self.flat.objective, x)
+        return self.scales.objective * self._each(FlatProblem.objective, x)
 
     def rows(self, x: Array) -> Array:
-        return self.scales.rows * self._each(self.flat.rows, x)
+        return self.scales.rows * self._each(FlatProblem.rows, x)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         return self.objective(x), self.rows(x)
@@ -127,12 +166,8 @@ class Model:
             of_lagrangian = weight * gradient - self._jacobian(products).transposed_times(y)
             return self._scaled_slopes(gradient, products, of_lagrangian)
 
-        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
-            gradient, jacobian = first_order(self.flat, x, parameters)
-            return in_scaled_units(gradient, jacobian, weight * gradient - y @ jacobian, scales=scales, free=free)
-
         gradient, jacobian, of_lagrangian = self._each(
-            derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
+            _dense_first, x, *self._user_weights(weight, y), self.scales, self.x_box.free
         )
         return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian)
 
@@ -140,20 +175,14 @@ class Model:
         """The slopes and the Hessian of weight·f − yᵀc."""
         if self.flat.is_sparse:
             colouring, units = self.flat.sparsity.hessian, self._free_units
-            second = functools.partial(hessian_products, self.flat, colouring)
             first, (of_lagrangian, products) = stored(
-                lambda: (self._first_products(x), self._each(second, x, *self._user_weights(weight, y)))
+                lambda: (self._first_products(x), self._each(_sparse_second, x, *self._user_weights(weight, y)))
             )
             curvature = SparseCurvature(SparseMatrix.of(colouring.pattern, products, colouring.places))
             return self._scaled_slopes(*first, of_lagrangian), curvature if units is None else curvature.scaled(units)
 
-        def derivatives(x: Array, parameters: Parameters, weight: Array, y: Array, scales: Scales, free: Array) -> Any:
-            gradient, jacobian, of_lagrangian, hessian = second_order(self.flat, x, parameters, weight, y)
-            hessian = hessian_in_scaled_units(hessian, scales, free)
-            return *in_scaled_units(gradient, jacobian, of_lagrangian, scales=scales, free=free), hessian
-
         gradient, jacobian, of_lagrangian, hessian = self._each(
-            derivatives, x, *self._user_weights(weight, y), self.scales, self.x_box.free
+            _dense_second, x, *self._user_weights(weight, y), self.scales, self.x_box.free
         )
         return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian), DenseCurvature(DenseMatrix.of(hessian))
 
@@ -163,8 +192,7 @@ class Model:
         return None if self.flat.known_limits.roomy else jnp.where(self.x_box.free, self.scales.x_unit, 0)
 
     def _first_products(self, x: Array) -> tuple[Array, Array]:
-        products = functools.partial(jacobian_products, self.flat, self.flat.sparsity.jacobian)
-        return self._each(jax.grad(self.flat.objective), x), self._each(products, x)
+        return self._each(_gradient, x), self._each(_sparse_first, x)
 
     def _jacobian(self, products: Array) -> SparseMatrix:
         colouring = self.flat.sparsity.jacobian
@@ -188,11 +216,5 @@ class Model:
         return weight * self.scales.objective, y * self.scales.rows
 
     def _each(self, function: Callable[..., Any], x: Array, *others: Any) -> Any:
-        axes = (-1, vmap_axes(self.batched_parameters), *[-1] * len(others))
-        arguments = x * self.scales.x_unit, self.job.parameters, *others
-        function = functools.partial(with_shortcuts, function)
-        if self.flat.is_sparse or (
-            x.shape[-1] > 1 and self.n * max(self.n, self.flat.row_count) <= dense.LARGEST_FUSED
-        ):
-            return lanewise(function, axes, *arguments)
-        return jax.vmap(function, axes, -1)(*arguments)
+        batched = tuple(jax.tree.leaves(self.batched_parameters))
+        return _in_each_lane(function, self.flat, batched, x * self.scales.x_unit, self.job.parameters, *others)

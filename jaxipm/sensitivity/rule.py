@@ -100,8 +100,11 @@ def _implicit_tangent(
         lambda inputs: conditions.evaluate(*unknowns, with_inputs(inputs)), (inputs,), (input_tangents,)
     )
 
+    # JAX traces and batches the solve and its transpose apart, unless both are one jitted function.
+    solve_whole = jax.jit(lambda rhs: jnp.concatenate(solve(rhs[:n], rhs[n:])))
+
     def inverse(_: Any, rhs: Array) -> Array:
-        return jnp.concatenate(solve(rhs[:n], rhs[n:]))
+        return solve_whole(rhs)
 
     # The matrix is symmetric here, but with smoothing its derivative is not, so JAX must transpose `matvec`.
     unknown = lax.custom_linear_solve(matvec, -equations(direct), inverse, inverse)
