@@ -89,21 +89,27 @@ def run_python(*arguments, **environment):
 
 
 def _selected(functions):
-    return lambda x, k: jax.lax.switch(k, [lambda x, f=f: jnp.asarray(f(x), x.dtype) for f in functions], x)
+    branches = [lambda x, *args, f=f: jnp.asarray(f(x, *args), x.dtype) for f in functions]
+    return lambda x, k, *args: jax.lax.switch(k, branches, x, *args)
+
+
+def _no_rows(x, *args):
+    return []
 
 
 class Shelf:
     """Small problems behind one `Problem`, so that a single compilation serves them all.
 
-    Each is padded with fixed variables, zero equalities and unlimited inequalities.
+    Each is padded with fixed variables, zero equalities and unlimited inequalities. The problem's arguments are a
+    case's number, and then any that the cases take, of which `examples` gives the shapes.
     """
 
-    def __init__(self, n, eq_count, ineq_count, **cases):
+    def __init__(self, n, eq_count, ineq_count, *examples, **cases):
         self.n, self.cases = n, cases
 
         def padded(case, key, count):
-            def function(x):
-                values = jnp.atleast_1d(jnp.asarray(case.get(key, lambda x: [])(x[: len(case["x0"])]), x.dtype))
+            def function(x, *args):
+                values = jnp.atleast_1d(jnp.asarray(case.get(key, _no_rows)(x[: len(case["x0"])], *args), x.dtype))
                 return jnp.pad(values, (0, count - len(values)))
 
             return function
@@ -116,7 +122,7 @@ class Shelf:
             ]
 
         wide = (-np.inf, np.inf)
-        used_rows = [np.size(c.get("ineq", lambda x: [])(np.ones(len(c["x0"])))) for c in cases.values()]
+        used_rows = [np.size(c.get("ineq", _no_rows)(np.ones(len(c["x0"])), *examples)) for c in cases.values()]
         x_limits = np.array([limits(c, "bounds", n, len(c["x0"]), wide, (0, 0)) for c in cases.values()])
         row_limits = np.array(
             [
@@ -125,11 +131,11 @@ class Shelf:
             ]
         )
         self.problem = jaxipm.Problem(
-            _selected([lambda x, c=c: c["objective"](x[: len(c["x0"])]) for c in cases.values()]),
+            _selected([lambda x, *args, c=c: c["objective"](x[: len(c["x0"])], *args) for c in cases.values()]),
             _selected([padded(c, "eq", eq_count) for c in cases.values()]),
             _selected([padded(c, "ineq", ineq_count) for c in cases.values()]),
-            bounds=lambda k: jnp.asarray(x_limits)[k],
-            ineq_bounds=lambda k: jnp.asarray(row_limits)[k],
+            bounds=lambda k, *args: jnp.asarray(x_limits)[k],
+            ineq_bounds=lambda k, *args: jnp.asarray(row_limits)[k],
         )
 
     def start(self, name):

@@ -1,7 +1,6 @@
 """The public interface of a single solve."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -71,53 +70,47 @@ def test_new_numbers_and_a_rebuilt_problem_do_not_compile_again():
     assert first and not later
 
 
+@dataclasses.dataclass
+class UnhashableRow:
+    def __call__(self, x):
+        return 10 - x
+
+
+ROW = UnhashableRow()
+
+
+def cosh_about(target, x):
+    return jnp.cosh(x - target)
+
+
+@jax.jit
+def solve_traced(problem, tol, max_iter):
+    return jaxipm.solve(problem, 3.0, tol=tol, max_iter=max_iter)
+
+
+def bowl(target=1.0, bounds=(-np.inf, np.inf)):
+    return jaxipm.Problem(
+        jax.tree_util.Partial(cosh_about, np.array(target)), ineq=ROW, bounds=tuple(map(np.array, bounds))
+    )
+
+
 def test_a_callable_that_is_a_pytree_or_unhashable():
-    @dataclasses.dataclass
-    class Row:
-        def __call__(self, x):
-            return 10 - x
-
-    def distance(target, x):
-        return (x - target) ** 2
-
-    row, solve = Row(), jax.jit(jaxipm.solve)
-    for target in (3.0, 12.0):
-        problem = jaxipm.Problem(jax.tree_util.Partial(distance, jnp.array(target)), ineq=row)
-        near(solve(problem, 0.0).x, min(target, 10))
-    assert problem.ineq is row and problem.eq is None
+    for target in (4.0, 12.0):
+        near(solve_traced(bowl(target), 1e-9, 50).x, min(target, 10))
+    assert bowl().ineq is ROW and bowl().eq is None
 
 
 def test_traced_bounds_and_options():
-    @jax.jit
-    def solve(lower, upper, tol, max_iter):
-        problem = jaxipm.Problem(lambda x: jnp.cosh(x - 1), bounds=(lower, upper))
-        return jaxipm.solve(problem, 3.0, tol=tol, max_iter=max_iter)
-
-    for lower, upper, expected in [(-np.inf, np.inf, 1), (2.0, np.inf, 2), (-np.inf, 0.0, 0), (4.0, 4.0, 4)]:
-        near(solve(lower, upper, 1e-9, 50).x, expected)
-    assert status(solve(1.0, 0.0, 1e-9, 50)) == Status.INVALID_BOUNDS
-    assert status(solve(-np.inf, np.inf, 1e-9, 1)) == Status.MAX_ITERATIONS
+    for *bounds, expected in [(-np.inf, np.inf, 1), (2.0, np.inf, 2), (-np.inf, 0.0, 0), (4.0, 4.0, 4)]:
+        near(solve_traced(bowl(bounds=bounds), 1e-9, 50).x, expected)
+    assert status(solve_traced(bowl(bounds=(1.0, 0.0)), 1e-9, 50)) == Status.INVALID_BOUNDS
+    assert status(solve_traced(bowl(), 1e-9, 1)) == Status.MAX_ITERATIONS
 
 
 def test_a_looser_tolerance_stops_sooner():
     loose, tight = (jaxipm.solve(HS71, HS71_START, HS71_ARGS, tol=tol) for tol in (1e-2, 1e-12))
     assert loose.iterations < tight.iterations
     assert max(tight.residuals) < 1e-11 < max(loose.residuals)
-
-
-def test_log_and_history(capsys):
-    solve = jax.jit(functools.partial(jaxipm.solve, verbose=True, history=20))
-    solution = jax.block_until_ready(solve(HS71, HS71_START, HS71_ARGS))
-    jax.effects_barrier()
-    header, *lines = capsys.readouterr().out.splitlines()
-    count, history = int(solution.iterations), solution.history
-    assert [int(line.split()[0]) for line in lines] == list(range(count + 1))
-    assert {line.rindex("  ") for line in lines} == {header.rindex("  ")}
-    near([float(line.split()[1]) for line in lines], history.objective[: count + 1], 1e-8)
-    near(history.objective[: count + 1], [HS71.objective(x, None) for x in history.x[: count + 1]], 1e-12)
-    near(history.x[count], solution.x, 0)
-    assert history.x.shape == (20, 4) and np.isnan(history.mu[count + 1 :]).all()
-    assert history.kind[0] == 0 and (history.kind[count + 1 :] == -1).all()
 
 
 def test_summaries():

@@ -44,10 +44,10 @@ def test_a_pause_compiles_nothing_again_and_each_device_stops_where_it_is(monkey
 
 def test_chosen_and_committed_devices():
     first, second = jax.devices()
-    assert project(jax.device_put(points(1), first), devices=[second]).x.devices() == {second}
     with compilations() as compiled:
-        assert project(jax.device_put(points(4), second)).x.devices() == {second}
+        assert project(jax.device_put(points(1), second)).x.devices() == {second}
     assert sum("advance" in details["fun_name"] for details in compiled) == 1
+    assert project(jax.device_put(points(1), first), devices=[second]).x.devices() == {second}
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
@@ -61,21 +61,15 @@ def test_sharded_input_is_respected_with_no_collective(kind):
         near(solutions.x, points(6) / 3)
 
 
-def test_gradients_of_shared_and_own_parameters():
-    def loss(p, radius):
-        return project(p, radius).objective.sum()
+def test_gradients_of_own_shared_and_closed_over_parameters_under_vmap():
+    def loss(p, weight, radius):
+        problem = jaxipm.Problem(lambda x, p, w: w * jnp.sum((x - p) ** 2), ineq=lambda x, p, w: radius**2 - x @ x)
+        return jaxipm.solve_batch(problem, np.zeros(2), p, weight, in_axes=(None, 0, None)).objective.sum()
 
-    by_point, by_radius = jax.jit(jax.grad(loss, (0, 1)))(points(5), 1.0)
-    near(by_point, 4 * points(5) / 3)
-    near(by_radius, -4 * 5)
-
-
-def test_closed_over_tracers_and_vmap():
-    def loss(radius):
-        problem = jaxipm.Problem(lambda x, p: jnp.sum((x - p) ** 2), ineq=lambda x, p: radius**2 - x @ x)
-        return jaxipm.solve_batch(problem, np.zeros(2), points(3), in_axes=(None, 0)).objective.sum()
-
-    near(jax.jit(jax.vmap(jax.grad(loss)))(np.array([1.0, 2.0])), [-12, -6])
+    gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2)), (None, None, 0)))
+    by_point, by_weight, by_radius = gradients(points(5), 1.0, np.array([1.0, 2.0]))
+    near(by_point, [4 * points(5) / 3, 2 * points(5) / 3])
+    near([by_weight, by_radius], [[4 * 5, 5], [-4 * 5, -2 * 5]])
 
 
 def test_inside_the_users_own_shard_map():

@@ -1,18 +1,27 @@
-"""One problem's iteration, a step at a time. Use it under jit."""
+"""One problem's iteration, a step at a time."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm.api import calls, concrete
 from jaxipm.api.packing import Inputs, pack
 from jaxipm.api.tracing import flatten_problem
+from jaxipm.arrays.bundle import Packed
 from jaxipm.ipm import iteration
 from jaxipm.ipm.plan import Plan
 from jaxipm.model.scaled import Model
 from jaxipm.options import Options
+from jaxipm.stepping.functions import TracedFunctions
+from jaxipm.stepping.padding import COMMON_SIZES, Sizes
+from jaxipm.stepping.shared import SharedStepper
+
+FIRST_SLACK = COMMON_SIZES[0]
 
 
 class Stepper:
+    """Use it under jit."""
+
     def __init__(self, problem, x0, *args, **options):
         settings, numbers = Options(**options).split()
         inputs = Inputs(jnp.asarray(x0), jax.tree.map(jnp.asarray, args), None)
@@ -49,3 +58,14 @@ def start_and_step(problem, x0, **options):
     """The first state, and a compiled step."""
     stepper = Stepper(problem, np.asarray(x0, float), **options)
     return jax.jit(stepper.init)(), jax.jit(stepper.step)
+
+
+def start_and_shared_step(problem, x0, **options):
+    """The same on the program that all small problems share. The state is padded: v has slacks from `FIRST_SLACK`."""
+    call, flat, settings = calls.prepare(problem, np.asarray(x0, float), (), None, options)
+    job = concrete._job(call, flat, settings.hessian)
+    stepper = SharedStepper(Sizes.of(flat), settings, job, TracedFunctions(flat, job.parameters, True))
+    return _opened(stepper._state), lambda state: _opened(stepper._run(_packed(state))[0])
+
+
+_opened, _packed = jax.jit(Packed.open), jax.jit(lambda state: Packed.of(state, float))

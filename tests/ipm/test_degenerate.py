@@ -101,12 +101,12 @@ def test_gets_past_a_point_that_only_diverging_multipliers_make_stationary(name,
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8, 1e-11])
-@pytest.mark.parametrize("name", TOUCHING)
-def test_such_a_point_is_no_success_however_the_run_ends(name, tol):
-    for max_iter in [*range(0, 45, 4), 3000]:
-        solution, _ = SHELF.solve(name, tol=tol, max_iter=max_iter)
-        assert not solution.success or np.abs(solution.objective - np.array(TOUCHING[name]["f"])).min() < 0.05
-    assert solution.success
+def test_such_a_point_is_no_success_however_the_run_ends(tol):
+    for max_iter in [*range(45), 3000]:
+        solutions = SHELF.solve_all(tol=tol, max_iter=max_iter)
+        for name, case in TOUCHING.items():
+            success, error = solutions[name].success, np.abs(solutions[name].objective - np.array(case["f"])).min()
+            assert error < 0.05 if success else max_iter < 3000, (name, max_iter)
 
 
 def test_nor_is_it_from_a_warm_start_that_brings_the_multipliers():

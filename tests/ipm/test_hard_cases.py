@@ -1,5 +1,7 @@
 """Small inputs on which other solvers have failed, and more of the same kinds."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,6 +140,7 @@ HOPELESS = Shelf(
         objective=square, ineq=lambda x: x[0], ineq_bounds=(1, 0), x0=[0], status=Status.INVALID_BOUNDS, says="ineq[0]"
     ),
 )
+failed_run = functools.cache(HOPELESS.solve)
 
 
 @pytest.mark.parametrize("name", SOLVABLE.cases)
@@ -174,7 +177,7 @@ def test_residuals_are_small_in_the_users_units_after_a_huge_start():
 
 @pytest.mark.parametrize("name", HOPELESS.cases)
 def test_fails_promptly_with_the_right_status(name):
-    case, (solution, x) = HOPELESS.cases[name], HOPELESS.solve(name)
+    case, (solution, x) = HOPELESS.cases[name], failed_run(name)
     assert status(solution) == case["status"], solution
     assert not solution.success
     assert solution.iterations <= 150
@@ -183,11 +186,11 @@ def test_fails_promptly_with_the_right_status(name):
 
 
 def test_infeasible_ends_at_the_least_violation():
-    solution, x = HOPELESS.solve("inconsistent")
+    solution, x = failed_run("inconsistent")
     near(solution.eq, [x.sum() - 10, x.sum() - 5], 1e-12)
     near(solution.eq, [-2.5, 2.5], 1e-5)
-    near(HOPELESS.solve("infeasible")[1], [1.5, 0], 1e-4)
-    near(HOPELESS.solve("no_root")[1], [0], 1e-4)
+    near(failed_run("infeasible")[1], [1.5, 0], 1e-4)
+    near(failed_run("no_root")[1], [0], 1e-4)
 
 
 def test_a_local_minimum_of_the_violation_gets_a_second_attempt():
@@ -198,8 +201,8 @@ def test_a_local_minimum_of_the_violation_gets_a_second_attempt():
 
 
 def test_a_failure_returns_its_best_point():
-    near(HOPELESS.solve("norm_at_zero")[1], [0, 0], 0)
-    near(HOPELESS.solve("kink")[1], [0.3])
+    near(failed_run("norm_at_zero")[1], [0, 0], 0)
+    near(failed_run("kink")[1], [0.3])
 
 
 def test_failures_in_one_batch_end_as_they_do_alone():

@@ -48,7 +48,7 @@ def test_reported_values_are_those_of_the_returned_point(max_iter):
         violation = jnp.maximum(jnp.abs(p.eq(s.x, d)).max(), -p.ineq(s.x, d).min())
         return p.objective(s.x, d), jnp.abs(force - m.lower + m.upper).max(), violation
 
-    near(jax.vmap(check)(solutions, problems.data), (solutions.objective, *solutions.residuals[:2]), 1e-9)
+    near(jax.jit(jax.vmap(check))(solutions, problems.data), (solutions.objective, *solutions.residuals[:2]), 1e-9)
 
 
 def test_float32_needs_no_set_up():

@@ -13,7 +13,7 @@ from jaxipm.ipm.iterate.filter import Filter
 from jaxipm.ipm.steps import watchdog
 from jaxipm.ipm.termination import progress
 from jaxipm.status import StepKind
-from tests.ipm.stepping import Stepper, start_and_step
+from tests.ipm.stepping import FIRST_SLACK, Stepper, start_and_shared_step, start_and_step
 from tests.support import Shelf, near
 
 ONE = np.ones(1, bool)
@@ -21,14 +21,14 @@ ONE = np.ones(1, bool)
 
 def test_the_filter_records_a_step_for_feasibility_and_refuses_what_it_dominates():
     # From (0, 0), where f = 0 and θ = 2, the full step leads to (1, 1), where f = 2 and θ = 0.
-    state, step = start_and_step(jaxipm.Problem(lambda x: x @ x, lambda x: x.sum() - 2), [0, 0])
+    state, step = start_and_shared_step(jaxipm.Problem(lambda x: x @ x, lambda x: x.sum() - 2), [0, 0])
     after = step(state)
-    near(after.point.v[:, 0], [1, 1])
+    near(after.point.v[:2, 0], [1, 1])
     entries = after.method[0]
     near([entries.theta.min(), entries.phi.min()], [2, 0], 1e-4)
 
     blocked = state.method[0].extended(ONE, np.array([-1.0]), np.array([0.9]))
-    near(step(state._replace(method=state.method._replace(entries=blocked))).point.v[:, 0], [0.5, 0.5])
+    near(step(state._replace(method=state.method._replace(entries=blocked))).point.v[:2, 0], [0.5, 0.5])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -36,12 +36,12 @@ def test_a_full_filter_forgets_nothing(seed):
     rng = np.random.default_rng(seed)
     theta = rng.uniform(0, 1, 40)
     points = np.column_stack([theta, -theta + rng.uniform(0, 0.1, 40)])
-    entries, extend = Filter.empty(np.ones(1)), jax.jit(Filter.extended)
+    entries, extend, admits = Filter.empty(np.ones(1)), jax.jit(Filter.extended), jax.jit(Filter.admits)
     for count, point in enumerate(points, 1):
         entries = extend(entries, ONE, point[:1], point[1:])
-        assert not entries.admits(*(points[:count].T + 1e-9)).any()
-        assert entries.admits(points[:count, :1].min(0) - 1e-9, np.array([9.0]))
-        assert entries.admits(np.array([9.0]), points[:count, 1:].min(0) - 1e-9)
+        assert not admits(entries, *(np.resize(points[:count], points.shape).T + 1e-9)).any()
+        assert admits(entries, points[:count, :1].min(0) - 1e-9, np.array([9.0]))
+        assert admits(entries, np.array([9.0]), points[:count, 1:].min(0) - 1e-9)
 
 
 def kinds(solution):
@@ -86,19 +86,19 @@ def test_the_watchdog_does_not_go_back_out_of_feasible_mode():
 def test_a_slack_is_reset_to_a_row_that_has_more_room(method):
     # The row is convex, so it ends above its linearisation, which is where the step puts the slack.
     problem = jaxipm.Problem(lambda x: (x[0] - 5) ** 2, ineq=lambda x: x[0] ** 2 - 1)
-    state, step = start_and_step(problem, [2], method=method)
-    x, slack = step(state).point.v[:, 0]
+    state, step = start_and_shared_step(problem, [2], method=method)
+    x, slack = np.asarray(step(state).point.v)[[0, FIRST_SLACK], 0]
     assert x > 2.1
     near(slack, x**2 - 1, 1e-12)
 
 
 def test_free_mode_gives_way_to_monotone_mode_until_the_error_falls_again():
-    state, step = start_and_step(jaxipm.Problem(lambda x: jnp.sum((x + 1) ** 4), bounds=(0, None)), [1, 2])
+    state, step = start_and_shared_step(jaxipm.Problem(lambda x: jnp.sum((x + 1) ** 4), bounds=(0, None)), [1, 2])
     state = step(state)
     assert state.barrier.free
     # As if earlier iterates had been far better.
     state = state._replace(barrier=state.barrier._replace(references=jnp.full_like(state.barrier.references, 1e-6)))
-    mean, modes, mus = np.mean(state.point.gap[0] * state.point.z[0]), [], []
+    mean, modes, mus = np.mean(state.point.gap[0, :2] * state.point.z[0, :2]), [], []
     for _ in range(12):
         state = step(state)
         modes.append(bool(state.barrier.free[0]))

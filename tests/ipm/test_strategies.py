@@ -9,20 +9,16 @@ from tests.support import near
 
 # Each line is a compilation, so choices that do not depend on each other share one.
 OPTIONS = [
-    dict(barrier="monotone", hessian="bfgs"),
-    dict(method="short-step"),
-    dict(barrier="loqo", start="affine-1", globalisation="filter"),
-    dict(barrier="probing", hessian="sr1"),
-    dict(barrier="mpc", hessian="lbfgs", lbfgs_memory=3),
+    dict(method="short-step", hessian="bfgs"),
+    dict(barrier="monotone", hessian="sr1"),
     dict(barrier="quality", start="affine-2", feasible=[False, False, True, True]),
-    dict(method="hybrid", barrier="monotone", hessian="sr1"),
+    dict(barrier="loqo", start="affine-1", globalisation="filter", hessian="finite-difference"),
+    dict(barrier="probing", hessian="hvp"),
     dict(method="hybrid", barrier="mpc", hessian="lbfgs"),
     dict(method="trust-region", barrier="monotone", start="affine-2", hessian="bfgs"),
     dict(method="trust-region", start="plain", feasible=True),
-    dict(hessian="hvp"),
-    dict(hessian="finite-difference"),
     dict(linear_solver="sparse", method="hybrid", barrier="quality", start="affine-1"),
-    dict(linear_solver="sparse", hessian="lbfgs", lbfgs_memory=3),
+    dict(linear_solver="sparse", barrier="mpc", hessian="lbfgs", lbfgs_memory=3),
 ]
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxipm
 from benchmarks.families import FAMILIES
-from tests.support import close, near
+from tests.support import Shelf, close, near
 
 
 def outputs(solution):
@@ -29,18 +29,27 @@ def exact_projection(p):
     return jnp.hstack([p / length, (length - 1) ** 2, length - 1])
 
 
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_first_and_second_order_in_every_mode(inner):
-    @jax.jit
-    def derivatives(p):
-        # One linearisation serves both outer modes, so that the solver is compiled once.
-        first, along = jax.linearize(inner(projection), p)
-        backwards = jax.vmap(jax.linear_transpose(along, p))(jnp.eye(8).reshape(8, 4, 2))[0]
-        return first, jax.vmap(along, out_axes=-1)(jnp.eye(2)), backwards.reshape(4, 2, 2)
+def in_both_modes(function):
+    """The Jacobian by forward and by reverse mode, stacked. One linearisation serves both, so there is one solve."""
 
-    first, *second = derivatives(OUTSIDE)
-    near(first, jax.jacobian(exact_projection)(OUTSIDE))
-    near(second, [jax.hessian(exact_projection)(OUTSIDE)] * 2)
+    def jacobians(p):
+        value, along = jax.linearize(function, p)
+        seeds = jnp.eye(value.size).reshape(-1, *value.shape)
+        backwards = jax.vmap(jax.linear_transpose(along, p))(seeds)[0].reshape(*value.shape, len(p))
+        return value, jnp.stack([jax.vmap(along, out_axes=-1)(jnp.eye(len(p))), backwards])
+
+    return jacobians
+
+
+def to_second_order(function):
+    """Two Jacobians, and four Hessians."""
+    return jax.jit(in_both_modes(lambda p: in_both_modes(function)(p)[1]))
+
+
+def test_first_and_second_order_in_every_mode():
+    first, second = to_second_order(projection)(OUTSIDE)
+    near(first, [jax.jit(jax.jacobian(exact_projection))(OUTSIDE)] * 2)
+    near(second, [[jax.jit(jax.hessian(exact_projection))(OUTSIDE)] * 2] * 2)
 
 
 def test_without_jit_and_through_closures():
@@ -48,15 +57,19 @@ def test_without_jit_and_through_closures():
         problem = jaxipm.Problem(lambda x: jnp.sum((x - p) ** 2), ineq=lambda x: 1 - x @ x)
         return jaxipm.solve(problem, jnp.zeros(2)).x[0]
 
-    near(jax.grad(first_entry)(OUTSIDE), jax.jacobian(exact_projection)(OUTSIDE)[0])
+    near(jax.grad(first_entry)(OUTSIDE), jax.jit(jax.jacobian(exact_projection))(OUTSIDE)[0])
 
 
 def test_any_order_of_vmap_and_solve_batch():
     """test_warm_start.py differentiates through a scan."""
     points = OUTSIDE * np.arange(1.0, 4.0)[:, None]
-    expected = jax.vmap(jax.grad(lambda p: exact_projection(p)[0]))(points)
-    near(jax.jit(jax.vmap(jax.grad(lambda p: projection(p)[0])))(points), expected)
-    near(jax.jit(jax.grad(lambda ps: jax.vmap(projection)(ps)[:, 0].sum()))(points), expected)
+
+    @jax.jit
+    def both_orders(points):
+        inside = jax.vmap(jax.grad(lambda p: projection(p)[0]))(points)
+        return inside, jax.grad(lambda ps: jax.vmap(projection)(ps)[:, 0].sum())(points)
+
+    near(both_orders(points), [jax.jit(jax.vmap(jax.grad(lambda p: exact_projection(p)[0])))(points)] * 2)
 
     def batched(scale):
         return jaxipm.solve_batch(BALL, jnp.zeros(2), points + scale, in_axes=(None, 0)).x.sum()
@@ -64,7 +77,7 @@ def test_any_order_of_vmap_and_solve_batch():
     def exact(scale):
         return jax.vmap(exact_projection)(points + scale)[:, :2].sum()
 
-    near(jax.jit(jax.hessian(batched))(0.3), jax.hessian(exact)(0.3))
+    near(jax.jit(jax.hessian(batched))(0.3), jax.jit(jax.hessian(exact))(0.3))
 
 
 # Separable, so that each variable shows one situation. The solution is clip(target, limits).
@@ -97,7 +110,7 @@ def test_active_inactive_and_fixed_limits_with_an_integer_argument():
         s = jaxipm.solve(CLIP, jnp.zeros(8), {**d, "weight": weight})
         return s.x, s.objective, s.ineq, s.multipliers.ineq, s.multipliers.lower, s.multipliers.upper
 
-    close(jax.jit(jax.jacrev(ours))(CLIP_DATA), jax.jacrev(exact)(CLIP_DATA))
+    close(jax.jit(jax.jacrev(ours))(CLIP_DATA), jax.jit(jax.jacrev(exact))(CLIP_DATA))
 
 
 def test_no_derivative_in_the_start_or_the_warm_start():
@@ -108,50 +121,68 @@ def test_no_derivative_in_the_start_or_the_warm_start():
     assert not np.any(jax.jit(jax.grad(through_starts, (0, 1)))(np.full(2, 0.1), OUTSIDE))
 
 
+SHELF = Shelf(
+    3, 3, 2, np.ones(4),
+    entropy=dict(
+        objective=lambda x, p: -x[0] - p[0] * x[1] + 0.5 * jnp.sum(x * jnp.log(x)), eq=lambda x, p: x.sum() - 1,
+        bounds=(0, np.inf), x0=[0.5, 0.5],
+    ),
+    optimal=dict(objective=lambda x, p: (x[0] - p[0]) ** 2, eq=lambda x, p: x[1] - x[0], x0=[0, 0]),
+    weak=dict(
+        objective=lambda x, p: x @ x / 2, eq=lambda x, p: x.sum() - p[0], ineq=lambda x, p: -0.5 - x[0] + 2 * x[1],
+        x0=[0, 0],
+    ),
+    redundant=dict(
+        objective=lambda x, p: jnp.sum((x - p[:3]) ** 2), eq=lambda x, p: np.array([1, 1, 3]) * (x[0] + x[1] - p[3]),
+        ineq=lambda x, p: [x[2], 2 * x[2]], bounds=([-np.inf, -np.inf, 0], np.inf), x0=[1, 1, 1],
+    ),
+    linear=dict(
+        objective=lambda x, p: p[:2] @ x, ineq=lambda x, p: p[2:] - np.array([[1, 2], [3, 1]]) @ x,
+        bounds=(0, np.inf), x0=[1, 1],
+    ),
+)  # fmt: skip
+
+
+@jax.jit
+def differentiate_on_shelf(x0, number, p):
+    def x_and_iterations(p):
+        solution = jaxipm.solve(SHELF.problem, x0, number, p)
+        return jnp.append(solution.x, solution.iterations)
+
+    return in_both_modes(x_and_iterations)(p)
+
+
+def slopes(name, *p):
+    """dx/dp, on which both modes agree, and the solve's iterations."""
+    number, padded = list(SHELF.cases).index(name), np.pad(np.array(p, float), (0, 4 - len(p)))
+    value, (forward, reverse) = jax.device_get(differentiate_on_shelf(SHELF.start(name), number, padded))
+    near(forward, reverse)
+    return forward[: len(SHELF.cases[name]["x0"]), : len(p)].squeeze(), value[-1]
+
+
 def test_entropy_layer():
-    problem = jaxipm.Problem(
-        lambda x, b: -x[0] - b * x[1] + 0.5 * jnp.sum(x * jnp.log(x)),
-        eq=lambda x, b: x.sum() - 1,
-        bounds=(0, None),
-    )
-    near(jax.jit(jax.grad(lambda b: jaxipm.solve(problem, [0.5, 0.5], b).x[1]))(0.5), 0.3932239)
+    near(slopes("entropy", 0.5)[0][1], 0.3932239)
 
 
 def test_start_is_already_optimal():
-    problem = jaxipm.Problem(lambda v, p: (v[0] - p) ** 2, eq=lambda v, p: v[1] - v[0])
-    solution, tangent = jax.jit(lambda p: jax.jvp(lambda p: jaxipm.solve(problem, [0, 0], p), (p,), (1.0,)))(0.0)
-    assert solution.iterations == 0
-    near(tangent.x, [1, 1])
+    slope, iterations = slopes("optimal", 0)
+    assert iterations == 0
+    near(slope, [1, 1])
 
 
 def test_weakly_active_row_gives_a_value_between_the_two_sides():
-    problem = jaxipm.Problem(lambda x, b: x @ x / 2, lambda x, b: x.sum() - b, lambda x, b: -0.5 - x[0] + 2 * x[1])
-    slope = jax.jit(jax.jacfwd(lambda b: jaxipm.solve(problem, [0, 0], b).x))
-    near(slope(0.9), [2 / 3, 1 / 3])
-    near(slope(1.1), [1 / 2, 1 / 2])
-    assert 1 / 2 <= slope(1.0)[0] <= 2 / 3
-    near(slope(1.0).sum(), 1)
+    below, between, above = (slopes("weak", b)[0] for b in (0.9, 1, 1.1))
+    near([below, above], [[2 / 3, 1 / 3], [1 / 2, 1 / 2]])
+    assert 1 / 2 <= between[0] <= 2 / 3
+    near(between.sum(), 1)
 
 
 def test_redundant_rows():
-    problem = jaxipm.Problem(
-        lambda x, p: jnp.sum((x - p[:3]) ** 2),
-        eq=lambda x, p: jnp.array([1.0, 1.0, 3.0]) * (x[0] + x[1] - p[3]),
-        ineq=lambda x, p: jnp.array([x[2], 2 * x[2]]),
-        bounds=([None, None, 0], None),
-    )
-    jacobian = jax.jit(jax.jacrev(lambda p: jaxipm.solve(problem, jnp.ones(3), p).x))(np.array([1.0, 2, -1, 1]))
-    near(jacobian, [[0.5, -0.5, 0, 0.5], [-0.5, 0.5, 0, 0.5], [0, 0, 0, 0]])
-
-
-LINEAR = jaxipm.Problem(
-    lambda x, c, b: c @ x, ineq=lambda x, c, b: b - jnp.array([[1, 2], [3, 1]]) @ x, bounds=(0, None)
-)
+    near(slopes("redundant", 1, 2, -1, 1)[0], [[0.5, -0.5, 0, 0.5], [-0.5, 0.5, 0, 0.5], [0, 0, 0, 0]])
 
 
 def test_linear_program():
-    solve = jax.jit(jax.jacrev(lambda c, b: jaxipm.solve(LINEAR, jnp.ones(2), c, b).x, (0, 1)))
-    by_cost, by_limit = solve(np.array([-1.0, -1.0]), np.array([4.0, 6.0]))
+    by_cost, by_limit = np.hsplit(slopes("linear", -1, -1, 4, 6)[0], 2)
     near(by_cost, np.zeros((2, 2)))
     near(by_limit, np.linalg.inv([[1, 2], [3, 1]]))
 
@@ -180,49 +211,33 @@ def test_smoothing_differentiates_the_central_path_and_returns_the_solution():
 
         return at
 
-    compiled = jax.jit(with_derivatives(ours))
+    compiled, exact = (jax.jit(with_derivatives(function)) for function in (ours, central))
     for c, kappa in [(0.4, 0.1), (-0.2, 0.01), (3.0, 1.0)]:
         value, *derivatives = compiled(c, kappa)
         near(value[:2], [c < 0, max(c, 0)])
-        near(derivatives, with_derivatives(central)(c, kappa)[1:])
+        near(derivatives, exact(c, kappa)[1:])
 
 
-class TestFailedMembers:
+def test_failed_members_have_nan_derivatives_and_when_masked_contribute_exactly_zero():
     problem = jaxipm.Problem(
         lambda x, shared, own: (x - shared * own[0]) ** 2, ineq=lambda x, shared, own: own[1] - x**2
     )
     own = np.array([[1.0, 99.0], [np.nan, np.nan], [2.0, -1.0], [3.0, 99.0]])
 
-    def solve(self, shared, own):
-        return jaxipm.solve_batch(self.problem, 0.0, shared, own, in_axes=(None, None, 0))
+    def solve(p):
+        return jaxipm.solve_batch(problem, 0.0, p[0], p[1:].reshape(4, 2), in_axes=(None, None, 0))
 
-    def test_derivative_is_nan_for_them_alone(self):
-        def jacobians(shared):
-            def x(shared):
-                return self.solve(shared, self.own).x
+    def loss(p):
+        solutions = solve(p)
+        return jnp.sum(jnp.where(solutions.success, solutions.x + solutions.objective, 0) ** 2)
 
-            return (
-                jax.jacfwd(x)(shared),
-                jax.grad(lambda s: x(s)[2])(shared),
-                jax.hessian(lambda s: x(s)[2])(shared),
-            )
-
-        forward, reverse, second = jax.jit(jacobians)(0.5)
-        near(forward, [1, np.nan, np.nan, 3])
-        assert np.isnan(reverse) and np.isnan(second)
-
-    def test_masked_they_contribute_exactly_zero(self):
-        def loss(shared, own):
-            solutions = self.solve(shared, own)
-            return jnp.sum(jnp.where(solutions.success, solutions.x + solutions.objective, 0) ** 2)
-
-        def derivatives(*at):
-            return jax.grad(loss, (0, 1))(*at), jax.hessian(loss)(*at), jax.grad(jax.grad(loss))(*at)
-
-        (by_shared, by_own), *second = jax.jit(derivatives)(0.5, self.own)
-        near(by_shared, 2 * 0.5 * (1 + 9))
-        assert not np.any(by_own[1:3])
-        near(second, [20, 20])
+    program = jax.jit(lambda p: (to_second_order(lambda p: solve(p).x)(p), to_second_order(loss)(p)))
+    (first, second), (gradients, hessians) = jax.device_get(program(np.append(0.5, own)))
+    near(first[..., 0], [[1, np.nan, np.nan, 3]] * 2)
+    assert np.isnan(second[:, :, 2, 0, 0]).all()
+    near(gradients[:, 0], 2 * 0.5 * (1 + 9))
+    assert not gradients[:, 3:7].any()
+    near(hessians[..., 0, 0], 20)
 
 
 @pytest.mark.parametrize("name", ["arm", "unicycle"])

@@ -30,9 +30,26 @@ def chain(**options):
     return jaxipm.solve(CHAIN_PROBLEM, CHAIN.x0, [4.0], history=12, **options)
 
 
+IN_ONE_PROGRAM = {hs71: jax.jit(lambda: hs71(verbose=True)), chain: jax.jit(chain)}
+
+
+def test_log_and_history_under_jit(capsys):
+    solution = jax.block_until_ready(IN_ONE_PROGRAM[hs71]())
+    jax.effects_barrier()
+    header, *lines = capsys.readouterr().out.splitlines()
+    count, history = int(solution.iterations), solution.history
+    assert [int(line.split()[0]) for line in lines] == list(range(count + 1))
+    assert {line.rindex("  ") for line in lines} == {header.rindex("  ")}
+    near([float(line.split()[1]) for line in lines], history.objective[: count + 1], 1e-8)
+    near(history.objective[: count + 1], [HS71.objective(x, None) for x in history.x[: count + 1]], 1e-12)
+    near(history.x[count], solution.x, 0)
+    assert history.x.shape == (12, 4) and np.isnan(history.mu[count + 1 :]).all()
+    assert history.kind[0] == 0 and (history.kind[count + 1 :] == -1).all()
+
+
 @pytest.mark.parametrize("solve", [hs71, chain])
 def test_the_drivers_agree(solve):
-    stepped, whole = solve(), jax.jit(solve)()
+    stepped, whole = solve(), IN_ONE_PROGRAM[solve]()
     assert jax.tree.map(jax.typeof, stepped).__dict__ == jax.tree.map(jax.typeof, whole).__dict__
     for name in "x objective eq ineq multipliers residuals status".split():
         close(getattr(stepped, name), getattr(whole, name), 1e-8)
