@@ -10,7 +10,8 @@ from benchmarks.families import arm
 from jaxipm import Status
 from tests.support import HS71, HS71_START, close, hs71_args, near
 
-SIZE = 150
+SIZE = 300
+"""As in test_batch_control.py, which shares the program."""
 
 
 def batch(args, **options):
@@ -47,8 +48,8 @@ def test_failing_neighbours_change_nothing():
     mixed = batch(args)
     close(*(jax.tree.map(lambda leaf: leaf[~bad], outcome(s)) for s in (mixed, clean)), 1e-12)
     assert set(mixed.status[bad].tolist()) == {Status.NON_FINITE, Status.INFEASIBLE}
-    assert "100 of 150 succeeded" in mixed.message and "17 INFEASIBLE, first member 3" in mixed.message
-    assert all(word in repr(mixed) for word in ("batch of 150", "INFEASIBLE", "median"))
+    assert "200 of 300 succeeded" in mixed.message and "33 INFEASIBLE, first member 3" in mixed.message
+    assert all(word in repr(mixed) for word in ("batch of 300", "INFEASIBLE", "median"))
     assert "NON_FINITE" in mixed._repr_html_()
 
 
@@ -76,9 +77,9 @@ def test_smallest_batches(size, singles):
 
 def test_nested_vmap_reaches_the_scheduler(singles):
     solve = jax.vmap(jax.vmap(lambda p: jaxipm.solve(HS71, HS71_START, p)))
-    lowered = jax.jit(solve).lower(hs71_args(SIZE).reshape(3, 50, 2))
+    lowered = jax.jit(solve).lower(hs71_args(SIZE).reshape(3, -1, 2))
     assert "x128xf64>" in lowered.as_text()
-    near(lowered.compile()(hs71_args(SIZE).reshape(3, 50, 2)).x.reshape(SIZE, 4), singles.x, 1e-8)
+    near(lowered.compile()(hs71_args(SIZE).reshape(3, -1, 2)).x.reshape(SIZE, 4), singles.x, 1e-8)
 
 
 def test_in_axes_and_bounds_that_differ_across_members():

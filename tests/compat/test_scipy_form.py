@@ -95,8 +95,9 @@ def test_as_scipys_method_with_new_numbers_and_jac_true():
     assert traces == [True] * 2
 
 
-def test_options_method_and_hess(capsys):
-    settings = dict(method="hybrid", hess=optimize.BFGS(), jac=lambda x: 1 / 0)
+@pytest.mark.parametrize("settings", [dict(method="hybrid"), dict(hess=optimize.BFGS())], ids=["method", "hess"])
+def test_options_method_and_hess(settings, capsys):
+    settings = dict(settings, jac=lambda x: 1 / 0)
     with pytest.warns(optimize.OptimizeWarning, match="maxcor"):
         result = jaxipm.minimize(lambda x: jnp.cosh(x[0]), 4, options=dict(maxiter=2, disp=True, maxcor=1), **settings)
     jax.effects_barrier()

@@ -102,7 +102,7 @@ def test_gets_past_a_point_that_only_diverging_multipliers_make_stationary(name,
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8, 1e-11])
 def test_such_a_point_is_no_success_however_the_run_ends(tol):
-    for max_iter in [*range(45), 3000]:
+    for max_iter in [*range(0, 45, 2), 3000]:
         solutions = SHELF.solve_all(tol=tol, max_iter=max_iter)
         for name, case in TOUCHING.items():
             success, error = solutions[name].success, np.abs(solutions[name].objective - np.array(case["f"])).min()

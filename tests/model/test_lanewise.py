@@ -1,10 +1,13 @@
-"""Evaluation with the lane axis last, against `jax.vmap`."""
+"""Evaluation with the lane axis last, against that of one lane at a time."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxipm.arrays.compiling import traced_once
 from jaxipm.model.lanewise import lanewise
 from tests.model.test_sparsity import LAYERS, N
 from tests.support import near
@@ -31,19 +34,20 @@ def with_derivatives(function):
     return results
 
 
-@pytest.mark.parametrize("axis", [0, None])
 @pytest.mark.parametrize("names", np.array_split([*LAYERS, "stages", "sums"], 4), ids=lambda names: names[0])
-def test_values_and_derivatives(names, axis):
+def test_values_and_derivatives(names):
     rng, functions = np.random.default_rng(0), {**LAYERS, "stages": stages, "sums": sums}
-    x, p = rng.normal(size=(N, LANES)), rng.normal(size=() if axis is None else LANES)
+    x, own = rng.normal(size=(N, LANES)), rng.normal(size=LANES)
 
+    @traced_once()
     def every(x, p):
         return {str(name): with_derivatives(functions[name])(x, p) for name in names}
 
-    ours = jax.jit(lambda x, p: lanewise(every, (-1, axis), x, p))(x, p)
-    expected = jax.jit(jax.vmap(every, (-1, axis), -1))(x, p)
-    assert jax.tree.map(jnp.shape, ours) == jax.tree.map(jnp.shape, expected)
-    jax.tree.map(lambda a, b: near(a, b, 1e-10), ours, expected)
+    for axis, p in (0, own), (None, own[0]):
+        ours = jax.jit(functools.partial(lanewise, every, (-1, axis)))(x, p)
+        expected = jax.tree.map(lambda *lanes: np.stack(lanes, -1), *map(every, x.T, np.broadcast_to(p, LANES)))
+        assert jax.tree.map(jnp.shape, ours) == jax.tree.map(jnp.shape, expected)
+        jax.tree.map(lambda a, b: near(a, b, 1e-10), ours, expected)
 
 
 def test_the_lane_axis_stays_last_and_no_slice_is_padded():
