@@ -17,6 +17,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "inf"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+from jax.extend import source_info_util  # noqa: E402
 
 from jaxipm.stepping import shared  # noqa: E402
 from tests.support import quick_compile_flags  # noqa: E402
@@ -54,6 +55,13 @@ def pytest_unconfigure():
 def keep_to_the_shared_program(monkeypatch):
     """Which call gives a problem its own program would otherwise depend on the machine's speed."""
     monkeypatch.setattr("jaxipm.api.concrete.PATIENCE", float("inf"))
+
+
+@pytest.fixture(autouse=True)
+def one_source_location():
+    """JAX would otherwise record pytest's deep stack for every equation."""
+    with source_info_util.user_context(source_info_util.current().traceback):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -33,12 +33,19 @@ def hs71_args(count, seed=0):
     return np.random.default_rng(seed).uniform([35, 20], [45, 30], (count, 2))
 
 
+SKIPPED_PASSES = (
+    "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking,while-loop-trip-count-annotator,"
+    "cpu-parallel-task-assigner,cpu-all-reduce-combiner,dynamic-dimension-simplifier,reshape-mover,gemv-rewriter,"
+    "batch-dot-simplification,simplify-sorts,post_scatter_expansion_simplification"
+)
+"""They only make a program faster. `.ci/installs` runs the README's example with all of XLA's passes."""
+
+
 def quick_compile_flags():
-    """Skip LLVM's optimisations and XLA's work on loops, and use the older code generator while XLA still has it."""
-    passes = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
+    """Skip LLVM's optimisations and some of XLA's, and use the older code generator while XLA still has it."""
     older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
     whole = "--xla_cpu_parallel_codegen_split_count=1"
-    return f"--xla_backend_optimization_level=0 {whole} --xla_disable_hlo_passes={passes}{older}"
+    return f"--xla_backend_optimization_level=0 {whole} --xla_disable_hlo_passes={SKIPPED_PASSES}{older}"
 
 
 def status(solution):

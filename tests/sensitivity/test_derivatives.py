@@ -52,32 +52,29 @@ def test_first_and_second_order_in_every_mode():
     near(second, [[jax.jit(jax.hessian(exact_projection))(OUTSIDE)] * 2] * 2)
 
 
-def test_without_jit_and_through_closures():
-    def first_entry(p):
-        problem = jaxipm.Problem(lambda x: jnp.sum((x - p) ** 2), ineq=lambda x: 1 - x @ x)
-        return jaxipm.solve(problem, jnp.zeros(2)).x[0]
-
-    near(jax.grad(first_entry)(OUTSIDE), jax.jit(jax.jacobian(exact_projection))(OUTSIDE)[0])
+POINTS = OUTSIDE * np.arange(1.0, 4.0)[:, None]
 
 
-def test_any_order_of_vmap_and_solve_batch():
+def test_a_batch_without_jit_and_through_a_closure():
+    def batched(shift):
+        problem = jaxipm.Problem(lambda x, p: jnp.sum((x - p - shift) ** 2), ineq=BALL.ineq)
+        return jaxipm.solve_batch(problem, jnp.zeros(2), POINTS + 2 * shift, in_axes=(None, 0)).x.sum()
+
+    def exact(shift):
+        return jax.vmap(exact_projection)(POINTS + 3 * shift)[:, :2].sum()
+
+    near(jax.hessian(batched)(0.1), jax.jit(jax.hessian(exact))(0.1))
+
+
+def test_either_order_of_vmap_and_grad():
     """test_warm_start.py differentiates through a scan."""
-    points = OUTSIDE * np.arange(1.0, 4.0)[:, None]
 
     @jax.jit
     def both_orders(points):
         inside = jax.vmap(jax.grad(lambda p: projection(p)[0]))(points)
         return inside, jax.grad(lambda ps: jax.vmap(projection)(ps)[:, 0].sum())(points)
 
-    near(both_orders(points), [jax.jit(jax.vmap(jax.grad(lambda p: exact_projection(p)[0])))(points)] * 2)
-
-    def batched(scale):
-        return jaxipm.solve_batch(BALL, jnp.zeros(2), points + scale, in_axes=(None, 0)).x.sum()
-
-    def exact(scale):
-        return jax.vmap(exact_projection)(points + scale)[:, :2].sum()
-
-    near(jax.jit(jax.hessian(batched))(0.3), jax.jit(jax.hessian(exact))(0.3))
+    near(both_orders(POINTS), [jax.jit(jax.vmap(jax.grad(lambda p: exact_projection(p)[0])))(POINTS)] * 2)
 
 
 # Separable, so that each variable shows one situation. The solution is clip(target, limits).
