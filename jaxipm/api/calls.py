@@ -21,17 +21,19 @@ from jaxipm.batching.engine import run_jobs
 from jaxipm.batching.storage import with_storage
 from jaxipm.ipm.plan import Plan
 from jaxipm.model.flat import FlatProblem
-from jaxipm.model.smoothness import require_hessian
+from jaxipm.model.smoothness import with_hessian_mode
 from jaxipm.model.trees import as_arrays
 from jaxipm.options import Options, checked_seconds, parse_options
 from jaxipm.problem import Problem
 from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Iteration, Solution
 from jaxipm.stepping.driver import Control
+from jaxipm.stepping.interrupts import interruptible
 
 _DEFAULTS = Options().split()
 
 
+@interruptible
 def solve(
     problem: Problem,
     x0: Any,
@@ -71,7 +73,7 @@ def prepare(
 ) -> tuple[Call, FlatProblem, Options]:
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
-    return Call(parameters, inputs, numbers), flat, settings
+    return Call(parameters, inputs, numbers), flat, with_hessian_mode(flat, settings)
 
 
 def read_control(callback: Any, max_time: Any, options: Options) -> Control:
@@ -92,6 +94,7 @@ def _can_pause(control: Control, placement: Placement | None = None) -> bool:
     return False
 
 
+@interruptible
 def solve_batch(
     problem: Problem,
     x0: Any,
@@ -119,7 +122,7 @@ def solve_batch(
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     axes, size = leaf_axes(in_axes, *inputs)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args, axes)
-    call = Call(parameters, inputs, numbers)
+    call, settings = Call(parameters, inputs, numbers), with_hessian_mode(flat, settings)
     placement = choose_placement(devices, jax.tree.leaves(call.inputs), axes, size)
     if devices is not None and placement is not None:
         call = move_to(placement, call)
@@ -156,7 +159,7 @@ def _warn_of_tol(solution: Solution, call: Call) -> Solution:
         warnings.warn(
             f"tol={tol:g} is below what {dtype} can reach, so expect ACCEPTABLE rather than SOLVED. "
             f"Leave tol unset to get {Precision.of(dtype).default_tol:.1e}.{wider}",
-            stacklevel=3,
+            stacklevel=4,
         )
     return solution
 
@@ -173,7 +176,6 @@ def _solve_whole(
     progress: bool,
 ) -> Solution:
     """One program with no pause, and with derivatives. With no `axes`, its results have no batch axis."""
-    require_hessian(flat, options.hessian)
     (call, batched), bar = axes_first(call, axes), ProgressBar(size) if progress else None
 
     def run(members: Array, call: Call, own: Any) -> tuple[Solution, Any]:
@@ -181,7 +183,7 @@ def _solve_whole(
         jobs, batched_jobs = pack(stored, parameters, inputs, batched.inputs, numbers, members)
         smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
         results = run_jobs(Plan.of(stored, options), batched_jobs, bar, jobs, smoothing)
-        return unpack(flat, results, jobs, options.hessian == "exact"), own
+        return unpack(flat, results, jobs, options.hessian), own
 
     solution, _ = spread(placement, run, size, call, batched)
     return jax.tree.map(lambda leaf: leaf[0], solution) if axes is None else solution

@@ -12,6 +12,7 @@ from jaxipm.model.trees import Layout
 from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Iteration, Residuals
 from jaxipm.status import Status
+from jaxipm.stepping import interrupts
 
 LONGEST_WAIT = 0.25
 """Seconds in one call of a compiled program, which nothing can interrupt. A batch may take twice as long."""
@@ -74,12 +75,14 @@ class Stepper(Protocol):
         ...
 
 
+@interrupts.interruptible
 def drive(stepper: Stepper, control: Control, x: Layout) -> Status | None:
     """Returns why the run was cut short, if it was. The clock leaves out a first step that may have been compiled."""
     pace, ended = stepper.pace, 0
     left = np.inf if control.max_time is None else control.max_time
     now = time.perf_counter()
     while True:
+        interrupts.check()
         before, glance = now, stepper.advance(1 if control.watches else pace.passes_in(min(LONGEST_WAIT, left / 4)))
         compiled = pace.seconds == np.inf
         pace.note(glance.passes, time.perf_counter() - before)
