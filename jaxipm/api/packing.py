@@ -11,8 +11,9 @@ from jaxipm.model.box import are_valid
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Duals, Job, Result, WarmStart, vmap_axes
 from jaxipm.model.trees import Layout
+from jaxipm.options import HESSIANS
 from jaxipm.solution import Diagnosis, Evaluations, History, Multipliers, Residuals, Solution
-from jaxipm.status import Status
+from jaxipm.status import Fault, Status
 
 
 class Inputs(NamedTuple):
@@ -120,7 +121,7 @@ def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
     return WarmStart(x, duals, usable=(solution.status <= int(Status.MAX_ITERATIONS)) | cut_short)
 
 
-def unpack(flat: FlatProblem, results: Result, jobs: Job, with_hessian: bool) -> Solution:
+def unpack(flat: FlatProblem, results: Result, jobs: Job, hessian: str) -> Solution:
     """A solution with a leading batch axis."""
     answer, first, status = results.best.answer, flat.eq.size, results.status
     duals, begun = answer.duals, results.evaluations > 0
@@ -141,9 +142,9 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job, with_hessian: bool) ->
         iterations=results.iterations,
         residuals=Residuals(*results.best.residuals.T),
         history=None if results.history is None else _history(flat, results.history),
-        _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs)),
+        _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs), jnp.full_like(status, HESSIANS.index(hessian))),
         # Each iterate has its derivatives taken, and the first has its gradients taken for scaling too.
-        evaluations=Evaluations(results.evaluations, iterates + begun, iterates * with_hessian),
+        evaluations=Evaluations(results.evaluations, iterates + begun, iterates * (hessian == "exact")),
     )
 
 
@@ -162,5 +163,6 @@ def _culprit(flat: FlatProblem, results: Result, jobs: Job) -> Array:
     if flat.row_count:
         excess = jnp.maximum(lower[..., n:] - rows[:, first:], rows[:, first:] - upper[..., n:])
         worst = jnp.argmax(jnp.concatenate([jnp.abs(rows[:, :first]), excess], 1), 1).astype(jnp.int32)
-        row = jnp.where(results.status == int(Status.NON_FINITE), row, worst)
+        by_a_row = (results.fault == int(Fault.ROW)) | (results.fault == int(Fault.JACOBIAN))
+        row = jnp.where((results.status == int(Status.NON_FINITE)) & by_a_row, row, worst)
     return jnp.where(results.status == int(Status.INVALID_BOUNDS), invalid, row)

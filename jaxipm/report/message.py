@@ -1,5 +1,6 @@
 """`Solution.message`: what happened, and what to try."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,12 +14,19 @@ DOMAIN_HINT = "Check args for NaN, start where it is defined, or add bounds that
 
 
 def is_concrete(solution: Any) -> bool:
-    """False under tracing, and for a Solution that holds shapes or axes in place of numbers."""
+    """False under tracing, and for a Solution that holds shapes, axes or sums in place of a solve's numbers."""
     status = solution.status
-    if isinstance(status, jax.core.Tracer) or not isinstance(status, (jax.Array, np.ndarray, np.generic)):
+    if not isinstance(status, (jax.Array, np.ndarray, np.generic)) or any(
+        map(_is_unreadable, jax.tree.leaves(solution))
+    ):
         return False
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution))
-    return not traced and np.issubdtype(status.dtype, np.integer) and getattr(status, "is_fully_addressable", True)
+    return np.issubdtype(status.dtype, np.integer) and bool(np.isin(np.asarray(status), list(Status)).all())
+
+
+def _is_unreadable(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, jax.Array) and (leaf.is_deleted() or not leaf.is_fully_addressable)
 
 
 def status_counts(solution: Any) -> dict[Status, int]:
@@ -36,18 +44,24 @@ def describe(solution: Any) -> str:
     for status, count in status_counts(solution).items():
         if status > Status.ACCEPTABLE:
             index = tuple(int(i) for i in np.argwhere(np.asarray(solution.status) == status)[0])
-            member = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], solution)
+            member = jax.tree.map(functools.partial(_member, index, success.shape), solution)
             lines.append(f"{count} {status.name}, first member {', '.join(map(str, index))}: {_describe_one(member)}")
     return "\n".join(lines)
+
+
+def _member(index: tuple[int, ...], batch: tuple[int, ...], leaf: Any) -> Any:
+    """`vmap` with `out_axes=-1` puts the batch last."""
+    array = np.asarray(leaf)
+    return array[index] if array.shape[: len(batch)] == batch else array[(..., *index)]
 
 
 def _describe_one(solution: Any) -> str:
     count, residuals = int(solution.iterations), solution.residuals
     after = f"after {count} iteration{'s' * (count != 1)}"
     errors = ", ".join(f"{name} {float(value):.1e}" for name, value in residuals._asdict().items())
-    worst = ""
-    if residuals.feasibility > 0:
-        worst = f" The worst row is {_row_name(solution)}, violated by {float(residuals.feasibility):.3g}."
+    fault, row, worst = int(solution._diagnosis.fault), _named(solution, "eq", "ineq"), ""
+    if row and float(residuals.feasibility) > 0:
+        worst = f" The worst row is {row}, violated by {float(residuals.feasibility):.3g}."
     match Status(int(solution.status)):
         case Status.SOLVED:
             return f"Solved {after}."
@@ -61,7 +75,7 @@ def _describe_one(solution: Any) -> str:
                 f"Reached max_iter {after}; this is the best point seen ({errors}).{worst} "
                 "Raise max_iter, or pass this solution as warm_start to go on."
             )
-        case Status.MAX_TIME | Status.STOPPED if int(solution.evaluations.functions) == 0:
+        case Status.MAX_TIME | Status.STOPPED if solution.evaluations and int(solution.evaluations.functions) == 0:
             return "The batch was stopped before this member began, so x is its start. Pass it as warm_start to go on."
         case Status.MAX_TIME:
             return (
@@ -80,12 +94,17 @@ def _describe_one(solution: Any) -> str:
                 f"The problem looks unbounded: {after} the objective is {float(solution.objective):.3g} and still "
                 "falling. Check its sign, and look for a missing bound or constraint."
             )
-        case Status.STALLED if int(solution._diagnosis.fault) == Fault.FLAT_ROW:
+        case Status.STALLED if fault == Fault.FLAT_ROW:
             return (
                 f"Stopped {after} where a violated row is flat, as it was at every point tried.{worst} "
                 "Start where that row responds to x, or restate it: take the logarithm of an exponential, say."
             )
-        case Status.STALLED if int(solution._diagnosis.fault) != Fault.NONE:
+        case Status.STALLED if fault in (Fault.START, Fault.ROW, Fault.OBJECTIVE):
+            return (
+                f"Progress stopped {after}; this is the best point seen ({errors}).{worst} "
+                f"Some values on the way were not finite. {DOMAIN_HINT}"
+            )
+        case Status.STALLED if fault != Fault.NONE:
             return (
                 f"Progress stopped {after}; this is the best point seen ({errors}).{worst} "
                 f"Some derivatives on the way were not finite. {KINK_HINT}"
@@ -96,34 +115,39 @@ def _describe_one(solution: Any) -> str:
                 "functions are smooth (no abs, max or jump at the solution), rescale them, or use float64."
             )
         case Status.NON_FINITE:
-            return _describe_fault(solution, "at the start" if count == 0 else after)
+            return _describe_fault(fault, row, "at the start" if count == 0 else after)
         case Status.INVALID_BOUNDS:
-            entry, n = int(solution._diagnosis.entry), _size(solution.x)
-            name = entry_name("x", solution.x, entry) if entry < n else entry_name("ineq", solution.ineq, entry - n)
-            option = "bounds" if entry < n else "ineq_bounds"
+            name = _named(solution, "x", "ineq") or "x"
+            option = "bounds" if name.startswith("x") else "ineq_bounds"
             return f"No value of {name} is within {option}. Make lower <= upper there, with neither NaN."
 
 
-def _describe_fault(solution: Any, when: str) -> str:
-    match Fault(int(solution._diagnosis.fault)):
+def _describe_fault(fault: int, row: str | None, when: str) -> str:
+    match fault:
         case Fault.START:
             return "x0 is not finite. Give a finite start."
         case Fault.ROW:
-            return f"{_row_name(solution)} is not finite {when}. {DOMAIN_HINT}"
+            return f"{row or 'A row'} is not finite {when}. {DOMAIN_HINT}"
         case Fault.OBJECTIVE:
             return f"The objective is not finite {when}. {DOMAIN_HINT}"
         case Fault.GRADIENT:
             return f"The gradient of the objective is not finite {when}. {KINK_HINT}"
         case Fault.JACOBIAN:
-            return f"The Jacobian of the constraints, first at {_row_name(solution)}, is not finite {when}. {KINK_HINT}"
-        case _:
+            where = f", first at {row}," if row else ""
+            return f"The Jacobian of the constraints{where} is not finite {when}. {KINK_HINT}"
+        case Fault.HESSIAN:
             return f"The Hessian of the Lagrangian is not finite {when}. {KINK_HINT} hessian='bfgs' does not need it."
+        case _:
+            return f"The KKT residuals are not finite {when}. Overflow is the usual cause: rescale the problem."
 
 
-def _size(tree: Any) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
-
-
-def _row_name(solution: Any) -> str:
-    row, eq_count = int(solution._diagnosis.entry), _size(solution.eq)
-    return entry_name("eq", solution.eq, row) if row < eq_count else entry_name("ineq", solution.ineq, row - eq_count)
+def _named(solution: Any, *fields: str) -> str | None:
+    """The entry that the diagnosis points to, counting through these fields; None if they have no such entry."""
+    entry = int(solution._diagnosis.entry)
+    for field in fields:
+        tree = getattr(solution, field)
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
+        if 0 <= entry < size:
+            return entry_name(field, tree, entry)
+        entry -= size
+    return None

@@ -16,7 +16,7 @@ SHOWN_ENTRIES = 8
 
 def as_text(solution: Any) -> str:
     title, rows = _contents(solution)
-    width = max(len(name) for name, _ in rows)
+    width = max((len(name) for name, _ in rows), default=0)
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
 
 
@@ -49,7 +49,7 @@ def _batch(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     if success.size:
         rows.append(("iterations", _spread(np.asarray(solution.iterations))))
     if success.any():
-        rows.append(("objective", _spread(np.asarray(solution.objective)[success])))
+        rows.append(("objective", _spread(np.asarray(solution.objective, float)[success])))
     rows += _leaves(solution.x, lambda leaf: f"{leaf.dtype}{list(leaf.shape)}")
     shape = " x ".join(f"{length:,}" for length in success.shape)
     return f"Solution: batch of {shape}, {success.sum():,} succeeded", rows
