@@ -30,8 +30,14 @@ def as_html(solution: Any) -> str:
 
 def _contents(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     if not is_concrete(solution):
-        return "Solution", [(name, repr(getattr(solution, name))) for name in ("x", "objective", "status")]
+        return "Solution", [(name, _repr(getattr(solution, name))) for name in ("x", "objective", "status")]
     return _single(solution) if np.ndim(solution.status) == 0 else _batch(solution)
+
+
+def _repr(tree: Any) -> str:
+    """A donated array has no repr."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return "deleted" if any(not isinstance(a, jax.core.Tracer) and a.is_deleted() for a in arrays) else repr(tree)
 
 
 def _single(solution: Any) -> tuple[str, list[tuple[str, str]]]:
