@@ -45,7 +45,7 @@ def _peer(name: str, family: structured.Structured, parameters: np.ndarray) -> p
 
 def work(problem: jaxipm.Problem, x0: np.ndarray, parameters: np.ndarray) -> str:
     """The multiply-adds of one factorisation."""
-    flat = with_storage(flatten_problem(problem, x0, (parameters[0],))[0], Options(), len(parameters))
+    flat = with_storage(flatten_problem(problem, x0, (parameters[0],))[0], Options(hessian="exact"), len(parameters))
     jacobian, hessian, _ = flat.sparsity
     counts = elimination_for(jacobian.pattern, hessian.pattern, lanes=1).layout.symbolic.counts
     return f"{(counts * (counts + 1) // 2).sum():,}"

@@ -8,6 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+HESSIANS = ("exact", "bfgs", "sr1", "lbfgs", "hvp", "finite-difference")
+"""A stored solution names its mode by the place in here."""
+
 
 def _choice(*values: str) -> Any:
     return dataclasses.field(default=values[0], metadata={"choices": values})
@@ -21,7 +24,7 @@ class Options:
     max_iter: Any = 3000
     method: str = _choice("filter", "hybrid", "trust-region", "short-step")
     barrier: str = _choice("conditional-mpc", "quality", "monotone", "loqo", "probing", "mpc")
-    hessian: str = _choice("exact", "bfgs", "sr1", "lbfgs", "hvp", "finite-difference")
+    hessian: str = _choice("auto", *HESSIANS)
     lbfgs_memory: int = 6
     start: str = _choice("auto", "plain", "affine-1", "affine-2")
     feasible: Any = False

@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
+from jaxipm.options import HESSIANS
 from jaxipm.report import message, summary
 
 
@@ -74,6 +76,8 @@ class Diagnosis(NamedTuple):
     fault: Array
     entry: Array
     """The row, or for invalid bounds the entry of (x, ineq), that the message names."""
+    hessian: Any = None
+    """The mode's place in `HESSIANS`, or −1 if a stored solution does not tell."""
 
 
 @jax.tree_util.register_dataclass
@@ -114,6 +118,23 @@ class Solution:
     def message(self) -> str:
         """What happened and what to try. Needs concrete values, so read it outside `jit`."""
         return message.describe(self)
+
+    @property
+    def hessian(self) -> str | None:
+        """The `hessian` mode that was used, which the default chooses. Like `message`, it needs concrete values.
+
+        None for an empty batch, and for a stored solution that does not tell.
+        """
+        codes = np.unique(self._diagnosis.hessian)
+        return HESSIANS[codes[0]] if len(codes) == 1 and codes[0] >= 0 else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle without the mode gets its leaf, so that it has the structure of any other solution."""
+        self.__dict__.update(state)
+        diagnosis = self._diagnosis
+        if isinstance(diagnosis, Diagnosis) and diagnosis.hessian is None and hasattr(diagnosis.fault, "astype"):
+            exact = self.evaluations is not None and bool(np.any(self.evaluations.hessians))
+            self.__dict__["_diagnosis"] = diagnosis._replace(hessian=0 * diagnosis.fault - (not exact))
 
     def __repr__(self) -> str:
         return summary.as_text(self)

@@ -18,7 +18,6 @@ from jaxipm.batching.devices import is_pinned
 from jaxipm.batching.storage import refuse_unless_dense_fits
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Job, Result, members_first
-from jaxipm.model.smoothness import require_hessian
 from jaxipm.options import Options
 from jaxipm.solution import Solution
 from jaxipm.stepping.driver import Control, drive
@@ -57,7 +56,7 @@ def solve_on_shared_program(
         )
         result = stepper.result(drive(stepper, control, flat.x))
         outline = _outline(flat.x, flat.eq, flat.ineq, flat.objective_dtype, flat.dtype)
-        return _solution(result, job._replace(parameters={}, warm=None, kept=None), outline, with_hessian)
+        return _solution(result, job._replace(parameters={}, warm=None, kept=None), outline, options.hessian)
 
 
 def _can_share(call: Call, flat: FlatProblem, options: Options) -> bool:
@@ -75,12 +74,11 @@ _outline = functools.lru_cache(maxsize=256)(FlatProblem.outline)
 @compiled("flat", "hessian", quickly=True)
 @solver_settings()
 def _job(call: Call, flat: FlatProblem, hessian: str) -> Job:
-    require_hessian(flat, hessian)
     shared = jax.tree.map(lambda _: False, call.inputs)
     return pack(flat, call.parameters, call.inputs, shared, call.numbers, jnp.zeros(1, jnp.int32))[0]
 
 
-@compiled("flat", "with_hessian", quickly=True)
+@compiled("flat", "hessian", quickly=True)
 @solver_settings()
-def _solution(result: Result, job: Job, flat: FlatProblem, with_hessian: bool) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], unpack(flat, members_first(result), job, with_hessian))
+def _solution(result: Result, job: Job, flat: FlatProblem, hessian: str) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], unpack(flat, members_first(result), job, hessian))

@@ -142,7 +142,9 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job, hessian: str) -> Solut
         iterations=results.iterations,
         residuals=Residuals(*results.best.residuals.T),
         history=None if results.history is None else _history(flat, results.history),
-        _diagnosis=Diagnosis(results.fault, _culprit(flat, results, jobs), jnp.full_like(status, HESSIANS.index(hessian))),
+        _diagnosis=Diagnosis(
+            results.fault, _culprit(flat, results, jobs), jnp.full_like(status, HESSIANS.index(hessian))
+        ),
         # Each iterate has its derivatives taken, and the first has its gradients taken for scaling too.
         evaluations=Evaluations(results.evaluations, iterates + begun, iterates * (hessian == "exact")),
     )

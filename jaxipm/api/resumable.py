@@ -21,7 +21,6 @@ from jaxipm.ipm import trace
 from jaxipm.ipm.plan import Plan
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Job
-from jaxipm.model.smoothness import require_hessian
 from jaxipm.options import Options
 from jaxipm.solution import Solution
 from jaxipm.stepping.driver import Control, Glance, Pace, drive
@@ -59,8 +58,6 @@ class _Program:
 
     def jobs(self, call: Call, batched: Inputs, members: Array) -> Job:
         """The first call also makes the schedule."""
-        if self.schedule is None:
-            require_hessian(self.flat, self.options.hessian)
         flat = with_storage(self.flat, self.options, len(members))
         jobs, batched_jobs = pack(flat, call.parameters, call.inputs, batched, call.numbers, members)
         self.schedule = self.schedule or Schedule(Plan.of(flat, self.options, self.watched), batched_jobs, len(members))
@@ -148,7 +145,7 @@ def _zeros(call: Call, program: _Program) -> tuple[Any, Any]:
 
 
 def _solution(program: _Program, jobs: Job, result: Any) -> Solution:
-    solution = unpack(program.flat, result, jobs, program.options.hessian == "exact")
+    solution = unpack(program.flat, result, jobs, program.options.hessian)
     return jax.tree.map(lambda leaf: leaf[0], solution) if program.axes is None else solution
 
 

@@ -10,7 +10,7 @@ from jaxipm.kkt.elimination import elimination_for
 from jaxipm.linalg.sparse import full_pattern
 from jaxipm.linalg.symbolic import TooMuchFill
 from jaxipm.model.flat import FlatProblem
-from jaxipm.model.smoothness import has_custom_vjp
+from jaxipm.model.smoothness import rows_have_forward_mode
 from jaxipm.model.sparsity.colouring import colour_hessian, colour_jacobian
 from jaxipm.model.sparsity.compressed import Sparsity
 from jaxipm.model.sparsity.facts import FEWEST_VARIABLES, TooDense
@@ -72,7 +72,7 @@ def _coloured(flat: FlatProblem, options: Options, optional: bool) -> Sparsity:
 
     jacobian = jacobian_pattern(flat, budget(flat.row_count))
     hessian = colour_hessian(hessian_pattern(flat, budget(flat.x.size))) if options.hessian == "exact" else None
-    return Sparsity(colour_jacobian(jacobian, forward_mode=not has_custom_vjp(flat)), hessian, stored_sparse=True)
+    return Sparsity(colour_jacobian(jacobian, rows_have_forward_mode(flat)), hessian, stored_sparse=True)
 
 
 def _sparse_cost(flat: FlatProblem, options: Options, lanes: int) -> float:

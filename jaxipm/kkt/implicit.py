@@ -119,9 +119,7 @@ def dense_solver(at: Stationary) -> tuple[Weights, Solve]:
 
 def matrix_free_solver(at: Stationary) -> tuple[Weights, Solve]:
     n, flat = len(at.x), at.flat
-    _, hessian_times = jax.linearize(
-        lambda x: jax.grad(flat.lagrangian, has_aux=True)(x, at.parameters, 1.0, at.y)[0], at.x
-    )
+    _, hessian_times = jax.linearize(jax.grad(lambda x: flat.lagrangian(x, at.parameters, 1.0, at.y)[0]), at.x)
     gradient, rows = first_order(flat, at.x, at.parameters)
     probe = hessian_times(lanes.probe(at.x[:, None])[:, 0])
     size = jnp.mean(jnp.where(at.fixed[:n], 0, jnp.abs(probe) + jnp.abs(gradient)))

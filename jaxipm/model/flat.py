@@ -61,14 +61,11 @@ class FlatProblem:
     def row_count(self) -> int:
         return self.eq.size + self.ineq.size
 
-    def uses(self, *words: str) -> bool:
-        return any(self.programs[name].uses(*words) for name in FUNCTIONS)
-
     def objective(self, x: Array, parameters: Parameters) -> Array:
-        return self._call("objective", x, parameters)[0].astype(self.dtype)
+        return jnp.asarray(self.call("objective", x, parameters)[0]).astype(self.dtype)
 
     def rows(self, x: Array, parameters: Parameters) -> Array:
-        leaves = self._call("eq", x, parameters) + self._call("ineq", x, parameters)
+        leaves = self.call("eq", x, parameters) + self.call("ineq", x, parameters)
         return self.eq.ravel(leaves, self.dtype)
 
     def lagrangian(
@@ -82,7 +79,7 @@ class FlatProblem:
         """The lower and the upper limits of x, each followed by those of the `ineq` rows."""
         return self.programs["limits"](parameters["limits"], *parameters["args"])
 
-    def _call(self, name: str, x: Array, parameters: Parameters) -> list[Array]:
+    def call(self, name: str, x: Array, parameters: Parameters) -> list[Array]:
         program: Callable[..., list[Array]] = self.programs[name]
         if self.programs[name].uses("while"):
             program = reversible(program)

@@ -1,5 +1,6 @@
 """One of the user's functions as a jaxpr, apart from the numbers that it read when it was traced."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
@@ -13,9 +14,17 @@ from jax.extend.core import Literal, Var
 
 from jaxipm.arrays.jaxprs import inner_jaxprs
 from jaxipm.model import fingerprint
+from jaxipm.model.snapshot import snapshot
 
 SMALLEST_SPARSE = 64
 """The zeros of a smaller matrix are not worth compiling again when they move."""
+ORDINARY = frozenset(
+    "abs acos add and asin atan atan2 broadcast_in_dim concatenate cond convert_element_type cos cosh cumsum div "
+    "dot_general dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota jit le log log1p "
+    "logistic lt max min mul ne neg not or pad pow reduce_max reduce_min reduce_prod reduce_sum reshape rev rsqrt scan "
+    "scatter-add select_n sin sinh slice split sqrt square squeeze stack sub tan tanh tile transpose unstack".split()
+)
+"""Primitives with derivatives of every order in both modes. Of any other, only a trace can tell."""
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -61,7 +70,15 @@ class Program:
 
     def uses(self, *words: str) -> bool:
         """Whether the name of any primitive in it holds one of the words."""
-        return any(word in equation.primitive.name for equation in equations(self.jaxpr) for word in words)
+        return any(word in name for name in self._primitives for word in words)
+
+    @property
+    def is_ordinary(self) -> bool:
+        return self._primitives <= ORDINARY
+
+    @functools.cached_property
+    def _primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,7 +112,7 @@ class Recording:
             numbers.append(np.asarray(atom.val, aval.dtype))
             return variables[-1]
 
-        lifted = [equation.replace(invars=list(map(lift, equation.invars))) for equation in traced.jaxpr.eqns]
+        lifted = [equation.replace(invars=list(map(lift, equation.invars))) for equation in snapshot(traced).eqns]
         jaxpr = traced.jaxpr.replace(constvars=[], invars=[*variables, *traced.jaxpr.invars], eqns=lifted)
         # A copy, so that a later edit in place cannot reach half of a program that is kept.
         numbers = [np.array(n, v.aval.dtype) if _is_on_host(n) else n for n, v in zip(numbers, variables)]
@@ -159,9 +176,12 @@ def _is_index(array: Any) -> bool:
 
 
 def _rules_fingerprint(jaxpr: Any) -> Hashable:
-    """Custom derivative rules read values too, so trace the highest derivative that can be had."""
+    """Custom derivative rules read values too, so trace the highest derivative that can be had.
+
+    A rule that is told which tangents are zero may do anything for the next choice, so its program equals no other.
+    """
     shapes = list(map(_shape, jaxpr.invars))
-    floats = {i: shape for i, shape in enumerate(shapes) if is_float(shape)}
+    floats = {i: shape for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)}
 
     def total(floats: dict[int, Array], inputs: list[Array]) -> Array:
         results = jax.core.eval_jaxpr(jaxpr, [], *(floats.get(i, value) for i, value in enumerate(inputs)))
@@ -170,10 +190,13 @@ def _rules_fingerprint(jaxpr: Any) -> Hashable:
     def forward(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda floats, inputs: jax.jvp(lambda floats: function(floats, inputs), (floats,), (floats,))[1]
 
-    for derivative in (forward(jax.grad(total)), forward(forward(total)), jax.grad(total)):
-        try:
+    def is_settled(jaxpr: Any) -> bool:
+        return not any(equation.params.get("symbolic_zeros") for equation in equations(jaxpr))
+
+    for derivative in (forward(jax.grad(total)), forward(forward(total)), jax.grad(total)) * is_settled(jaxpr):
+        # The solver may never need a derivative in the input that fails.
+        with contextlib.suppress(Exception), jax.default_matmul_precision("highest"):
             traced = jax.make_jaxpr(derivative)(floats, shapes)
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        return fingerprint.of_jaxpr(traced.jaxpr), tuple(map(fingerprint.of_array, traced.consts))
+            if is_settled(traced):
+                return fingerprint.of_jaxpr(traced.jaxpr), tuple(map(fingerprint.of_array, traced.consts))
     return fingerprint.ByIdentity(jaxpr)

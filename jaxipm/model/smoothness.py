@@ -1,42 +1,77 @@
-"""Which derivatives the user's functions have."""
+"""Which derivatives the user's functions have. JAX is asked, since no list of primitives could tell."""
 
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.arrays.precision import solver_settings
+from jaxipm.model.flat import FUNCTIONS, FlatProblem
+from jaxipm.model.program import Program
+from jaxipm.model.reverse_only import forward_mode_error
+from jaxipm.options import Options
+
+LARGEST_BFGS = 500
+"""With more variables, L-BFGS takes over."""
+
+_errors: weakref.WeakKeyDictionary[Program, dict[int, Exception | None]] = weakref.WeakKeyDictionary()
 
 
-def has_custom_vjp(flat: FlatProblem) -> bool:
-    """Whether forward mode is closed to the functions themselves. It may still work on their gradients."""
-    return flat.uses("custom_vjp")
+def _error(flat: FlatProblem, name: str, order: int) -> Exception | None:
+    """What `jacfwd` raises on a function, or for order 2 on its gradient."""
+    program = flat.programs[name]
+    if program.is_ordinary:
+        return None
+    if order not in (known := _errors.setdefault(program, {})):
+
+        def total(x: jax.Array, parameters: Any) -> jax.Array:
+            return jnp.sum(flat.eq.ravel(flat.call(name, x, parameters), flat.dtype))
+
+        function: Callable[..., Any] = total if order == 1 else jax.grad(total)
+        with jax.core.eval_context(), solver_settings():
+            x = jax.ShapeDtypeStruct((flat.x.size,), flat.dtype)
+            known[order] = forward_mode_error(function, x, flat.parameter_shapes())
+    return known[order]
+
+
+def rows_have_forward_mode(flat: FlatProblem) -> bool:
+    """A `custom_vjp` closes it to the functions themselves. It may still work on their gradients."""
+    return not (_error(flat, "eq", 1) or _error(flat, "ineq", 1))
 
 
 def can_saturate(flat: FlatProblem) -> bool:
     """Whether a row can be constant over a wide region without being constant everywhere."""
-    words = "exp", "tanh", "logistic", "erf", "atan", "max", "min", "clamp", "select", "cond", "callback"
+    words = "exp", "tanh", "logistic", "erf", "atan", "max", "min", "clamp", "select", "cond", "callback", "hi_"
     return any(flat.programs[name].uses(*words) for name in ("eq", "ineq"))
 
 
-def require_hessian(flat: FlatProblem, mode: str) -> None:
-    if mode in ("exact", "hvp"):
-        advice = "Use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference', which need only gradients."
+def quasi_newton_for(variables: int) -> str:
+    return "bfgs" if variables <= LARGEST_BFGS else "lbfgs"
+
+
+def with_hessian_mode(flat: FlatProblem, options: Options) -> Options:
+    """The options with a mode in place of "auto". Raises if the one asked for cannot work."""
+    if options.hessian in ("exact", "hvp"):
+        advice = "Leave hessian unset, or use hessian='bfgs', 'sr1', 'lbfgs' or 'finite-difference'."
         require_second_derivatives(flat, advice)
+    if options.hessian != "auto":
+        return options
+    smooth = not any(_error(flat, name, 2) for name in FUNCTIONS)
+    return _with_mode(options, "exact" if smooth else quasi_newton_for(flat.x.size))
+
+
+@functools.lru_cache(maxsize=64)
+def _with_mode(options: Options, mode: str) -> Options:
+    return dataclasses.replace(options, hessian=mode)
 
 
 def require_second_derivatives(flat: FlatProblem, advice: str) -> None:
-    if not (has_custom_vjp(flat) or flat.uses("callback")):
-        return
-
-    def curvature(x: Array, parameters: Parameters) -> Any:
-        gradient = jax.value_and_grad(lambda x: flat.objective(x, parameters) + jnp.sum(flat.rows(x, parameters)))
-        return jax.jvp(gradient, (x,), (x,))
-
-    try:
-        jax.jit(curvature).lower(jax.ShapeDtypeStruct((flat.x.size,), flat.dtype), flat.parameter_shapes())
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise TypeError(
-            f"JAX cannot take second derivatives of the problem's functions (a custom_vjp or a callback). {advice}"
-        ) from error
+    for name in FUNCTIONS:
+        if error := _error(flat, name, 2):
+            raise TypeError(
+                f"JAX cannot take second derivatives of {name} (a custom_vjp or a callback, most often). {advice}"
+            ) from error

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.model.box import is_fixed
-from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
 from jaxipm.model.job import Answer
+from jaxipm.model.reverse_only import with_forward_mode
 
 
 class Data(NamedTuple):
@@ -45,6 +46,17 @@ def _over_entries(flat: FlatProblem, values: Array, on_equalities: float) -> Arr
     return jnp.concatenate([values[:n], jnp.full(flat.eq.size, on_equalities, values.dtype), values[n:]])
 
 
+def _functions(flat: FlatProblem, x: Array, parameters: Parameters, y: Array) -> tuple[Array, Array, Array]:
+    """∇L, f and c."""
+    if all(flat.programs[name].is_ordinary for name in FUNCTIONS):
+        gradient, values = jax.grad(flat.lagrangian, has_aux=True)(x, parameters, 1.0, y)
+        return gradient, *values
+    # The values that come with a gradient are those of a custom rule's own code, which has other derivatives.
+    first = jax.grad(lambda x, parameters, y: flat.lagrangian(x, parameters, 1.0, y)[0])
+    objective, rows = (with_forward_mode(function, x, parameters) for function in (flat.objective, flat.rows))
+    return with_forward_mode(first, x, parameters, y), objective, rows
+
+
 @dataclasses.dataclass(frozen=True)
 class Conditions:
     """The conditions with the choice of limits frozen, so that they are smooth in every input."""
@@ -73,9 +85,7 @@ class Conditions:
 
     def evaluate(self, x: Array, multipliers: Array, data: Data) -> Values:
         flat, n = self.flat, self.flat.x.size
-
-        first = jax.grad(flat.lagrangian, has_aux=True)
-        gradient, (objective, rows) = first(x, data.parameters, 1.0, multipliers[n:])
+        gradient, objective, rows = _functions(flat, x, data.parameters, multipliers[n:])
         v, bound = jnp.concatenate([x, rows]), multipliers[:n]
         lower, upper = (jnp.where(jnp.isfinite(side), side, 0) for side in (data.lower, data.upper))
         lower, upper = _over_entries(flat, lower, 0), _over_entries(flat, upper, 0)

@@ -128,4 +128,9 @@ def test_float32():
 )
 def test_the_choice(make, options, expected):
     problem, x0, argument = make()
-    assert with_storage(flatten_problem(problem, x0, (argument,))[0], Options(**options), 64).is_sparse == expected
+    assert (
+        with_storage(
+            flatten_problem(problem, x0, (argument,))[0], Options(**{"hessian": "exact", **options}), 64
+        ).is_sparse
+        == expected
+    )

@@ -1,0 +1,74 @@
+"""A trace cut loose from the user's objects.
+
+Problems that compute the same share one trace. JAX leaves it holding their arrays, and their derivative rules as
+Python functions, so a later change to those of the first problem would reach all the others.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr
+
+THUNKS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
+"""These settings trace a rule when it is first needed, and give its jaxpr and then its constants."""
+
+
+def copied(value: Any) -> Any:
+    return np.array(value) if not isinstance(value, jax.Array) and np.ndim(value) else value
+
+
+def snapshot(jaxpr: Any, done: dict[Any, Any] | None = None) -> Any:
+    """The same jaxpr with arrays of its own, and with rules that keep what they read when first differentiated."""
+    done = {} if done is None else done
+
+    def of_setting(name: str, value: Any) -> Any:
+        if hasattr(value, "eqns"):
+            return done[value] if value in done else done.setdefault(value, snapshot(value, done))
+        if name == "branches":
+            return tuple(of_setting("", branch) for branch in value)
+        if isinstance(value, linear_util.WrappedFun) and name in (*THUNKS, "bwd"):
+            kept = _kept_thunk(value.call_wrapped) if name in THUNKS else _kept_trace(value.call_wrapped)
+            return linear_util.wrap_init(kept, debug_info=value.debug_info)
+        return value
+
+    def of_equation(equation: Any) -> Any:
+        if equation.params.get("symbolic_zeros"):
+            return equation
+        settings = {name: of_setting(name, value) for name, value in equation.params.items()}
+        same = all(settings[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=settings)
+
+    equations, constants = list(map(of_equation, jaxpr.eqns)), getattr(jaxpr, "consts", ())
+    # JAX finds a jitted function's derivatives by its jaxpr, so one that holds nothing stays as it is.
+    if not constants and all(new is old for new, old in zip(equations, jaxpr.eqns)):
+        return jaxpr
+    if not hasattr(jaxpr, "consts"):
+        return jaxpr.replace(eqns=equations)
+    return ClosedJaxpr(jaxpr.jaxpr.replace(eqns=equations), list(map(copied, constants)))
+
+
+def _kept_thunk(thunk: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.cache
+    def trace(*zeros: bool) -> tuple[Any, ...]:
+        jaxpr, constants, *rest = thunk(*zeros)
+        return snapshot(jaxpr), list(map(copied, constants)), *rest
+
+    return trace
+
+
+def _kept_trace(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that is only ever called with one set of shapes."""
+    traces: list[Any] = []
+
+    def call(*arguments: Any) -> Any:
+        if not traces:
+            traced, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            traces.extend([snapshot(traced), jax.tree.structure(result)])
+        traced, structure = traces
+        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(arguments)))
+
+    return call
