@@ -1,75 +1,167 @@
-"""SciPy's objective and constraints called from Python, for when JAX cannot trace them all."""
+"""SciPy's objective and constraints called from Python, each by its trace or as a black box."""
 
 import collections
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.api.tracing import flatten_problem
+from jaxipm.arrays.compiling import compiled
+from jaxipm.arrays.precision import solver_settings
 from jaxipm.compat.differences import Differences
 from jaxipm.compat.scipy_forms import Stated, as_dense
+from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.reverse_only import with_forward_mode
+from jaxipm.problem import Problem
 
 EXACT, GIVEN, DIFFERENCES = "exact", "given", "finite differences"
+
+
+class Trace(NamedTuple):
+    """It runs in the place of a function, so that no other tracer reaches the user's code."""
+
+    traced: Any
+    eps: float
+    """Of the coarsest type in it."""
+    scale: np.ndarray
+    """How large each value has been seen to be."""
+
+    def rows(self, x: Array) -> Array:
+        return jnp.asarray(jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, x)[0], float)
+
+
+class Compiled:
+    """Traces as the rows of a problem, so that those of a later call, with other numbers, find the same programs."""
+
+    def __init__(self, traces: list[Trace], x: np.ndarray) -> None:
+        flat, parameters = flatten_problem(Problem(jnp.sum, eq=lambda x: [one.rows(x) for one in traces]), x, ())
+        self._rest = {**parameters, "args": []}, flat
+
+    def along(self, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The values and their slopes."""
+        return tuple(map(np.asarray, _along(x, direction, *self._rest)))
+
+    def evaluate(self, order: int, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The values, their Jacobian, or the Hessian of their weighted sum."""
+        return np.asarray(_evaluate(order, x, weights, *self._rest))
+
+
+@compiled("flat", quickly=True)
+@solver_settings()
+def _along(x: Array, direction: Array, parameters: Parameters, flat: FlatProblem) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: with_forward_mode(flat.rows, x, parameters), (x,), (direction,))
+
+
+@compiled("order", "flat")
+@solver_settings()
+def _evaluate(order: int, x: Array, weights: Array, parameters: Parameters, flat: FlatProblem) -> Array:
+    rows = functools.partial(flat.rows, parameters=parameters)
+    return (rows, jax.jacrev(rows), jax.hessian(lambda x: weights @ rows(x)))[order](x)
 
 
 class Piece:
     """The objective, as a vector of one entry, or one constraint; each with the best derivatives to be had."""
 
-    def __init__(self, stated: Stated, traceable: bool, differences: Differences, start: np.ndarray | None) -> None:
-        """A constraint is called at `start` for its size. The objective, which may be undefined there, has none."""
+    def __init__(self, stated: Stated, differences: Differences, size: int | None = None) -> None:
+        """A constraint gets its size from its first call."""
+        self.stated, self.differences, self.size = stated, differences, size
         self.name, self.calls = stated.name, collections.Counter[str]()
-        self._differences, self._last = differences, (b"", np.zeros(0))
-        self._function, self._jacobian, self._hessian = stated.function, stated.jacobian, stated.hessian
-        self.slope_source = EXACT if traceable or stated.linear else GIVEN if stated.jacobian else DIFFERENCES
-        self.curvature_source = EXACT if traceable or stated.linear else GIVEN if stated.hessian else None
-        if traceable and not stated.linear:
-            self._function, self._jacobian, self._hessian = map(jax.jit, _by_jax(stated.traced))
-        self.size = 1 if start is None else len(self.value(start))
+        self.trace: Trace | None = None
+        self.eps = float(np.finfo(float).eps)
+        """Of the type that it returns."""
+        self._compiled: Compiled | None = None
+        self._as_input: Any = None
+        self._last = b"", np.zeros(0)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.trace is not None or self.stated.linear
+
+    @property
+    def slope_source(self) -> str:
+        return EXACT if self.is_exact else GIVEN if self.stated.jacobian else DIFFERENCES
+
+    def has_hessian(self, x: np.ndarray) -> bool:
+        if self.trace is None:
+            return self.stated.hessian is not None
+        try:
+            self._by_trace(2, x, np.ones(len(self.trace.scale)))
+        except (TypeError, ValueError, NotImplementedError):  # A custom_vjp or a callback.
+            return False
+        return True
 
     def value(self, x: np.ndarray) -> np.ndarray:
+        if self.trace is None:
+            return self.plain(x)
+        self.calls["value"] += 1
+        return self._by_trace(0, x)
+
+    def plain(self, x: np.ndarray) -> np.ndarray:
+        """From the user's own function."""
         if self._last[0] != x.tobytes():
-            self._last = x.tobytes(), self._evaluate(x)
+            self.call(x)
         return self._last[1]
+
+    def call(self, x: np.ndarray) -> None:
+        """Even if the value is known."""
+        self._last = x.tobytes(), self._evaluate(x)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         self.calls["jacobian"] += 1
-        if self._jacobian is None:
-            return self._differences.jacobian(self._evaluate, x, functools.partial(self.value, x))
-        return self._shaped(self._jacobian(x.copy()), (self.size, len(x)), "first derivative")
+        if self.trace is not None:
+            return self._by_trace(1, x)
+        if self.stated.jacobian is None:
+            return self.differences.jacobian(self._evaluate, x, functools.partial(self.plain, x), self.eps)
+        return self._shaped(self.stated.jacobian(x.copy()), (self.size or 0, len(x)), "first derivative")
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of the weighted sum of the entries."""
-        assert self._hessian is not None
         self.calls["hessian"] += 1
-        return self._shaped(self._hessian(x.copy(), weights), (len(x), len(x)), "Hessian")
+        if self.trace is not None:
+            return self._by_trace(2, x, weights)
+        assert self.stated.hessian is not None
+        return self._shaped(self.stated.hessian(x.copy(), weights), (len(x), len(x)), "Hessian")
+
+    def _by_trace(self, order: int, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        assert self.trace is not None
+        self._compiled = self._compiled or Compiled([self.trace], x)
+        return self._compiled.evaluate(order, x, weights)
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         self.calls["value"] += 1
-        result = self._function(x.copy())
-        if result is None or np.iscomplexobj(result):
+        result = self.stated.function(self._as_input(x)) if self._as_input else self._first_call(x)
+        values = np.asarray(result)
+        if result is None or values.dtype.kind in "bc":
             raise TypeError(f"{self.name} returned {result!r}. Return real numbers.")
-        values = np.array(result, float).ravel()
-        if len(values) != (size := getattr(self, "size", len(values))):
-            wanted = "a scalar" if size == 1 else f"{size} values, as at the start"
-            raise ValueError(f"{self.name} must return {wanted}, but it returned {len(values)} values.")
-        return values
+        if values.dtype == np.float32:
+            self.eps = float(np.finfo(np.float32).eps)
+        self.size = values.size if self.size is None else self.size
+        if values.size != self.size:
+            wanted = "a scalar" if self.size == 1 else f"{self.size} values, as at the start"
+            raise ValueError(f"{self.name} must return {wanted}, but it returned {values.size} values.")
+        return values.astype(float).ravel()
+
+    def _first_call(self, x: np.ndarray) -> Any:
+        """A function gets NumPy's arrays, as from SciPy, unless it needs JAX's: for `x.at`, or an index in a loop."""
+        self._as_input = np.array
+        try:
+            return self.stated.function(x.copy())
+        except (AttributeError, TypeError):
+            with contextlib.suppress(Exception):
+                result, self._as_input = self.stated.function(jnp.array(x)), jnp.array
+                return result
+            raise
 
     def _shaped(self, matrix: Any, shape: tuple[int, int], what: str) -> np.ndarray:
         array = as_dense(matrix)
         if array.squeeze().shape != tuple(size for size in shape if size != 1):
             raise ValueError(f"The {what} of {self.name} has shape {array.shape}. It must have shape {shape}.")
         return array.reshape(shape)
-
-
-def _by_jax(function: Callable[[Array], Array]) -> tuple[Callable[..., Array], ...]:
-    def values(x: Array) -> Array:
-        return jnp.ravel(function(x)).astype(float)
-
-    return values, jax.jacfwd(values), jax.hessian(lambda x, weights: weights @ values(x))
 
 
 class HostFunctions:
@@ -99,7 +191,7 @@ class HostFunctions:
 
     def second_order(self, x: np.ndarray, weight: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
         gradient, jacobian = self.first_order(x)
-        weights = np.split(np.append(weight, -y), np.cumsum([piece.size for piece in self.pieces])[:-1])
+        weights = np.split(np.append(weight, -y), np.cumsum([piece.size or 0 for piece in self.pieces])[:-1])
         hessians = [piece.hessian(x, own) for piece, own in zip(self.pieces, weights)]
         with np.errstate(all="ignore"):
             hessian = np.sum(hessians, 0)

@@ -3,11 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from scipy import sparse
 
 
@@ -15,9 +12,9 @@ class Stated(NamedTuple):
     """A function of x alone, with such derivatives as came with it."""
 
     name: str
-    traced: Callable[[Array], Array]
-    """For JAX to trace."""
-    function: Callable[[np.ndarray], Any]
+    traced: Callable[[Array], Any]
+    """For JAX to trace. It holds nothing but the user's function and `args`."""
+    function: Callable[[Any], Any]
     jacobian: Callable[[np.ndarray], Any] | None = None
     hessian: Callable[[np.ndarray, np.ndarray], Any] | None = None
     """Of a weighted sum of its entries."""
@@ -35,6 +32,10 @@ class Rows(NamedTuple):
     def is_equality(self) -> bool:
         return not (self.lower.any() or self.upper.any())
 
+    def kept_rows_hold(self, values: np.ndarray) -> bool:
+        free = ~self.keep_feasible | (self.lower == self.upper)
+        return bool(np.all(free | ((self.lower <= values) & (values <= self.upper))))
+
 
 def as_dense(matrix: Any) -> np.ndarray:
     if sparse.issparse(matrix):
@@ -44,36 +45,8 @@ def as_dense(matrix: Any) -> np.ndarray:
     return np.array(matrix, float)
 
 
-def _bind(caller: Callable[..., Any], function: Callable[..., Any], args: Any) -> Partial:
-    """`caller(function, args, x)` as a pytree, so that new floats and arrays reuse the compiled program.
-
-    Integers, strings and other objects stay as they are, since a SciPy function may use them as sizes or switches.
-    """
-    return Partial(caller, function, jax.tree.map(lambda a: np.asarray(a) if isinstance(a, float) else a, args))
-
-
 def _with_args(function: Any, args: tuple[Any, ...]) -> Any:
     return (lambda *inputs: function(*inputs, *args)) if callable(function) else None
-
-
-def _value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
-    return jnp.squeeze(jnp.asarray(function(x, *args), float))
-
-
-def _first_value(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
-    return _value(lambda *inputs: function(*inputs)[0], args, x)
-
-
-def _row_values(function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Array:
-    return jnp.ravel(jnp.asarray(function(x, *args)))
-
-
-def _product(matrix: Array, x: Array) -> Array:
-    return matrix @ x
-
-
-def evaluate_all(functions: tuple[Callable[[Array], Array], ...], x: Array) -> tuple[Array, ...]:
-    return tuple(function(x) for function in functions)
 
 
 def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Stated:
@@ -89,16 +62,20 @@ def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: 
 
     given = hessian if callable(hess) or callable(hessp) else None
     if jac is not True:
-        return Stated("fun", _bind(_value, fun, args), _with_args(fun, args), _with_args(jac, args), given)
+        return Stated("fun", _with_args(fun, args), _with_args(fun, args), _with_args(jac, args), given)
     last: dict[bytes, Any] = {}
 
     def both(x: np.ndarray) -> Any:
         if (key := x.tobytes()) not in last:
             last.clear()
             last[key] = fun(x, *args)
+            if not hasattr(last[key], "__getitem__") or getattr(last[key], "ndim", 1) == 0:
+                raise ValueError(
+                    f"With jac=True, fun must return (value, gradient), but it returned {last.pop(key)!r}."
+                )
         return last[key]
 
-    return Stated("fun", _bind(_first_value, fun, args), lambda x: both(x)[0], lambda x: both(x)[1], given)
+    return Stated("fun", lambda x: fun(x, *args)[0], lambda x: both(x)[0], lambda x: both(x)[1], given)
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -133,20 +110,18 @@ def _read_one(name: str, constraint: Any, n: int) -> Rows:
         kind, fun, args = str(constraint.get("type")).lower(), constraint.get("fun"), tuple(constraint.get("args", ()))
         if kind not in ("eq", "ineq") or not callable(fun):
             raise ValueError(f"{name} needs 'type' set to 'eq' or 'ineq', and a function under 'fun'.")
-        stated = Stated(
-            name, _bind(_row_values, fun, args), _with_args(fun, args), _with_args(constraint.get("jac"), args)
-        )
+        stated = Stated(name, _with_args(fun, args), _with_args(fun, args), _with_args(constraint.get("jac"), args))
         return Rows(stated, np.array(0.0), np.array(0.0 if kind == "eq" else np.inf), np.array(False))
     if isinstance(constraint, optimize.LinearConstraint):
         matrix = as_dense(constraint.A)
         if matrix.shape[1] != n:
             raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but x0 has {n} entries. Make them equal.")
         stated = Stated(
-            name, Partial(_product, matrix), matrix.dot, lambda x: matrix, lambda x, _: np.zeros((n, n)), linear=True
+            name, lambda x: matrix @ x, matrix.dot, lambda x: matrix, lambda x, _: np.zeros((n, n)), linear=True
         )
     elif isinstance(constraint, optimize.NonlinearConstraint):
         fun, derivatives = constraint.fun, (_with_args(given, ()) for given in (constraint.jac, constraint.hess))
-        stated = Stated(name, _bind(_row_values, fun, ()), fun, *derivatives)
+        stated = Stated(name, fun, fun, *derivatives)
         stated = stated._replace(relative_step=constraint.finite_diff_rel_step)
     else:
         raise TypeError(

@@ -1,6 +1,5 @@
 """`minimize`, in the form of `scipy.optimize.minimize`."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,24 +7,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxipm.api.calls import prepare, read_control, solve
 from jaxipm.api.concrete import solve_on_shared_program
 from jaxipm.api.tracing import flatten_problem
+from jaxipm.compat import snapping, trace_checks
 from jaxipm.compat.differences import Differences
 from jaxipm.compat.host_functions import DIFFERENCES, HostFunctions, Piece
-from jaxipm.compat.scipy_forms import Rows, Stated, evaluate_all, read_bounds, read_constraints, read_objective
-from jaxipm.compat.scipy_options import also_in_scipys_order, read_callback, read_options
+from jaxipm.compat.scipy_forms import Rows, Stated, read_bounds, read_constraints, read_objective
+from jaxipm.compat.scipy_options import DEFAULT_TOL, also_in_scipys_order, read_callback, read_options
 from jaxipm.compat.scipy_result import as_result
 from jaxipm.ipm.start.setup import BOUND_PUSH
+from jaxipm.model.smoothness import quasi_newton_for
 from jaxipm.problem import Problem
+from jaxipm.solution import Solution
+from jaxipm.status import Status
 from jaxipm.stepping.functions import Functions, TracedFunctions
 
 DIFFERENCES_TOL = 1e-7
 """Differences leave ten digits of a gradient at best, and fewer where the function is large beside it."""
-LARGEST_BFGS = 500
-"""With more variables, L-BFGS takes over."""
+FINAL = (Status.STOPPED, Status.MAX_TIME, Status.INVALID_BOUNDS)
+"""No second solve follows these."""
+
+Limits = tuple[np.ndarray, np.ndarray]
 
 
 @also_in_scipys_order
@@ -47,9 +51,9 @@ def minimize(
 ) -> Any:
     """Solve a problem stated as for `scipy.optimize.minimize`, in float64, and return an `OptimizeResult`.
 
-    A function that JAX can trace gets exact derivatives. Any other is called from Python, with the derivatives that are
-    given, or else with finite differences and BFGS. SciPy's order of positional arguments works too, and this
-    function can be SciPy's `method=`. See docs/migrating.md.
+    A function gets exact derivatives if JAX can trace it, and the trace agrees with calls on numbers. Any other is
+    called from Python, with the derivatives that are given, or else with finite differences and BFGS. SciPy's order of
+    positional arguments works too, and this function can be SciPy's `method=`. See docs/migrating.md.
 
     Args:
         options: those of SLSQP, trust-constr and `solve`. Others are ignored with a warning, as in SciPy.
@@ -62,90 +66,129 @@ def minimize(
     given = {"tol": tol, "method": method, **(options or {}), **more_options}
     settings = read_options(given, hess)
     began = time.perf_counter()
-    control: dict[str, Any] = dict(callback=read_callback(callback, given["method"]), max_time=given.get("max_time"))
     # An outer `minimize` may be tracing the function that calls this one.
     with jax.core.eval_context(), jax.enable_x64(True):
         objective = read_objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp)
         blocks, limits = read_constraints(constraints, len(start)), read_bounds(bounds, len(start))
         ordered = sorted(blocks, key=lambda block: not block.is_equality)
+        if settings.get("feasible") is True:
+            ordered = [block._replace(keep_feasible=np.array(True)) for block in ordered]
         if any(block.keep_feasible.any() for block in ordered if not block.is_equality):
             settings.setdefault("feasible", tuple(block.keep_feasible for block in ordered if not block.is_equality))
-        stated = [objective, *(block.stated for block in ordered)]
-        problem = _problem([one.traced for one in stated], ordered, limits)
-        whole = _works(flatten_problem, problem, start, ())
-        traceable = [whole or _works(jax.eval_shape, functools.partial(one.traced), start) for one in stated]
-        functions: Functions
-        if all(traceable):
-            solution = solve(problem, start, **control, **settings)
-            flat, parameters = flatten_problem(problem, start, ())
-            functions = TracedFunctions(flat, {**parameters, "args": []}, with_hessian=False)
-        else:
-            functions = _on_host(stated, traceable, start, limits, given)
-            settings = _within_reach(settings, functions, len(start))
-            problem = _problem([_stand_in(()), *(_stand_in((p.size,)) for p in functions.constraints)], ordered, limits)
-            call, flat, chosen = prepare(problem, start, (), None, settings)
-            solution = solve_on_shared_program(call, flat, chosen, read_control(**control, options=chosen), functions)
-        result = as_result(jax.device_get(solution), functions, blocks, limits, settings, has_bounds=bounds is not None)
+        run = _Run(objective, ordered, limits, start, given)
+        iterations = 0
+        while True:
+            shown = read_callback(callback, given["method"], iterations)
+            solution, functions, used = run.solve(settings, dict(callback=shown, max_time=given.get("max_time")))
+            iterations += int(solution.iterations)
+            tol = used.get("tol", DEFAULT_TOL)
+            point = snapping.onto_bounds(solution, functions, limits, run.row_limits, tol, run.allowed)
+            if run.confirm(point, solution):
+                break
+            functions = run.host
+            if int(solution.status) in FINAL:
+                break
+        gradient = np.array(functions.gradient(point.x))
+        result = as_result(solution, point.x, gradient, run.host, blocks, iterations, bounds is not None)
     result.execution_time = time.perf_counter() - began
     return result
 
 
-def _problem(functions: list[Any], ordered: list[Rows], bounds: tuple[np.ndarray, np.ndarray]) -> Problem:
-    ineq = [block for block in ordered if not block.is_equality]
-    first = len(functions) - len(ineq)
-    return Problem(
-        functions[0],
-        eq=Partial(evaluate_all, tuple(functions[1:first])),
-        ineq=Partial(evaluate_all, tuple(functions[first:])),
-        bounds=bounds,
-        ineq_bounds=(tuple(block.lower for block in ineq), tuple(block.upper for block in ineq)),
-    )
+class _Run:
+    """The functions of one call, each with its trace for as long as that is trusted."""
 
+    def __init__(
+        self, objective: Stated, ordered: list[Rows], limits: Limits, start: np.ndarray, given: dict[str, Any]
+    ) -> None:
+        def piece(stated: Stated, size: int | None = None, allowed: Any = None) -> Piece:
+            relative = given.get("finite_diff_rel_step") if stated.relative_step is None else stated.relative_step
+            return Piece(stated, Differences(*limits, given.get("eps"), relative, allowed), size)
 
-def _stand_in(shape: tuple[int, ...]) -> Callable[[Any], Any]:
-    """Gives a problem the shape of a function that is called from Python."""
-    return lambda x: jnp.zeros(shape)
+        self.ordered, self.limits, self.start = ordered, limits, start
+        constraints = [piece(block.stated) for block in ordered]
+        self.kept = [(block, piece) for block, piece in zip(ordered, constraints) if block.keep_feasible.any()]
+        self.host = HostFunctions(piece(objective, 1, self.allowed if self.kept else None), constraints)
+        with np.errstate(all="ignore"):
+            # Like the solver's own start, our calls stay off the bounds.
+            reach = [BOUND_PUSH * np.minimum(np.maximum(np.abs(side), 1), limits[1] - limits[0]) for side in limits]
+            self.inner = limits[0] + np.nan_to_num(reach[0], posinf=0), limits[1] - np.nan_to_num(reach[1], posinf=0)
+            self.inside = np.clip(start, *self.inner)
+            self._trace()
 
+    def allowed(self, x: np.ndarray) -> bool:
+        """Whether the objective may be called."""
+        return all(block.kept_rows_hold(piece.plain(x)) for block, piece in self.kept)
 
-def _works(trace: Callable[..., Any], *arguments: Any) -> bool:
-    """Whatever a trace raises may be due to the trace. If it is not, the first call on numbers raises it again."""
-    try:
-        trace(*arguments)
-    except Exception:
-        return False
-    return True
+    def _trace(self) -> None:
+        points = trace_checks.probes(self.inside, *self.inner, self.allowed)
+        # From outside the kept rows, the objective has to wait for the answer.
+        self.unchecked = [] if points else [self.host.goal]
+        points = points or trace_checks.probes(self.inside, *self.inner, lambda x: True)
+        for piece in self.host.pieces:
+            if piece.stated.linear:
+                piece.call(self.inside)
+            else:
+                piece.trace = trace_checks.trace(piece, self.inside, [] if piece in self.unchecked else points)
+        trace_checks.drop_unfaithful([piece for piece in self.host.pieces if piece not in self.unchecked], points)
 
-
-def _on_host(
-    stated: list[Stated],
-    traceable: list[bool],
-    start: np.ndarray,
-    limits: tuple[np.ndarray, np.ndarray],
-    given: dict[str, Any],
-) -> HostFunctions:
-    def piece(one: Stated, can_trace: bool) -> Piece:
-        relative = given.get("finite_diff_rel_step") if one.relative_step is None else one.relative_step
-        return Piece(
-            one, can_trace, Differences(*limits, given.get("eps"), relative), None if one is stated[0] else inside
+    @property
+    def row_limits(self) -> tuple[np.ndarray, ...]:
+        sized = [(block, piece.size or 0) for block, piece in zip(self.ordered, self.host.constraints)]
+        return tuple(
+            np.concatenate([[], *(np.broadcast_to(getattr(block, side), size) for block, size in sized)])
+            for side in ("lower", "upper")
         )
 
-    # The constraints are first called here, for their sizes. Like the solver's own start, this is off the bounds.
-    with np.errstate(invalid="ignore"):
-        margins = [
-            np.nan_to_num(BOUND_PUSH * np.minimum(np.maximum(np.abs(side), 1), limits[1] - limits[0]), posinf=0)
-            for side in limits
-        ]
-        inside = np.clip(start, limits[0] + margins[0], limits[1] - margins[1])
-    objective, *constraints = map(piece, stated, traceable)
-    return HostFunctions(objective, constraints)
+    def solve(self, settings: dict[str, Any], control: dict[str, Any]) -> tuple[Solution, Functions, dict[str, Any]]:
+        """With the functions and the settings that it used."""
+        pieces = self.host.pieces
+        if all(piece.is_exact for piece in pieces):
+            problem = self._problem([piece.trace.rows if piece.trace else piece.stated.traced for piece in pieces])
+            solution = jax.device_get(solve(problem, self.start, **control, **settings))
+            assert solution.evaluations is not None
+            self.host.goal.calls.update(dict(zip(("value", "jacobian", "hessian"), map(int, solution.evaluations))))
+            flat, parameters = flatten_problem(problem, self.start, ())
+            return solution, TracedFunctions(flat, {**parameters, "args": []}, with_hessian=False), settings
+        settings = self._within_reach(settings)
+        problem = self._problem([lambda x, size=piece.size: jnp.zeros(size) for piece in pieces])
+        call, flat, chosen = prepare(problem, self.start, (), None, settings)
+        solution = solve_on_shared_program(call, flat, chosen, read_control(**control, options=chosen), self.host)
+        return jax.device_get(solution), self.host, settings
 
+    def confirm(self, point: snapping.Point, solution: Solution) -> bool:
+        """Whether the traces hold at the answer too. Those that do not are dropped."""
+        pieces = self.host.pieces
+        traced = [piece for piece in pieces if piece.trace]
+        values = np.split(np.append(point.objective, point.rows), np.cumsum([piece.size or 0 for piece in pieces]))
+        with np.errstate(all="ignore"):
+            if self.unchecked:
+                trace_checks.drop_unfaithful(self.unchecked, trace_checks.probes(point.x, *self.inner, self.allowed))
+            wrong = [p for p, value in zip(pieces, values) if p.trace and not trace_checks.agrees(p, point.x, value)]
+        if not wrong and int(solution.status) == Status.NON_FINITE and np.isfinite(np.concatenate(values)).all():
+            # So a derivative is at fault, as that of a norm at zero. Differences may well be finite.
+            wrong = [p for p in traced if p.trace and not np.isfinite(p.jacobian(point.x)).all()] or traced
+        for piece in wrong:
+            piece.trace = None
+        return all(piece.trace for piece in traced)
 
-def _within_reach(settings: dict[str, Any], functions: HostFunctions, n: int) -> dict[str, Any]:
-    """The Hessian and the tolerance that the functions' derivatives allow."""
-    settings, mode = dict(settings), settings.get("hessian", "exact")
-    if mode in ("exact", "hvp", "finite-difference"):
-        known = all(piece.curvature_source for piece in functions.pieces)
-        settings["hessian"] = "exact" if known else "bfgs" if n <= LARGEST_BFGS else "lbfgs"
-    if any(piece.slope_source == DIFFERENCES for piece in functions.pieces):
-        settings["tol"] = np.maximum(settings.get("tol", 0), DIFFERENCES_TOL)
-    return settings
+    def _problem(self, functions: list[Any]) -> Problem:
+        ineq = [block for block in self.ordered if not block.is_equality]
+        first = len(functions) - len(ineq)
+        return Problem(
+            lambda x: functions[0](x).reshape(()),
+            eq=lambda x: tuple(function(x) for function in functions[1:first]),
+            ineq=lambda x: tuple(function(x) for function in functions[first:]),
+            bounds=self.limits,
+            ineq_bounds=(tuple(block.lower for block in ineq), tuple(block.upper for block in ineq)),
+        )
+
+    def _within_reach(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """The Hessian and the tolerance that the functions' derivatives allow."""
+        settings, pieces = dict(settings), self.host.pieces
+        if settings.get("hessian", "auto") in ("auto", "exact", "hvp", "finite-difference"):
+            # Asking a trace compiles it, so the others go first.
+            known = all(piece.has_hessian(self.inside) for piece in sorted(pieces, key=lambda piece: piece.is_exact))
+            settings["hessian"] = "exact" if known else quasi_newton_for(len(self.start))
+        if coarsest := max((piece.eps for piece in pieces if piece.slope_source == DIFFERENCES), default=0):
+            settings["tol"] = np.maximum(settings.get("tol", 0), max(DIFFERENCES_TOL, coarsest**0.5))
+        return settings

@@ -67,8 +67,11 @@ def read_options(given: dict[str, Any], hess: Any) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name in FIELDS}
 
 
-def read_callback(callback: Any, method: Any) -> Callable[[Iteration], Any] | None:
-    """SciPy calls after each step: with x, with a result if the parameter is so named, or with both."""
+def read_callback(callback: Any, method: Any, earlier: int) -> Callable[[Iteration], Any] | None:
+    """SciPy calls after each step: with x, with a result if the parameter is so named, or with both.
+
+    The count goes on from the steps of any `earlier` solve.
+    """
     from scipy import optimize
 
     if not callable(callback):
@@ -96,8 +99,8 @@ def read_callback(callback: Any, method: Any) -> Callable[[Iteration], Any] | No
         state = optimize.OptimizeResult(
             x=x,
             fun=iteration.objective,
-            nit=iteration.number,
-            niter=iteration.number,
+            nit=earlier + iteration.number,
+            niter=earlier + iteration.number,
             optimality=residuals.stationarity,
             constr_violation=residuals.feasibility,
             barrier_parameter=iteration.mu,

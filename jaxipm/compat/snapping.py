@@ -1,6 +1,7 @@
 """An interior point ends a little inside a bound that holds it. SciPy's users expect to find it on the bound."""
 
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,9 @@ def onto_bounds(
     bounds: tuple[np.ndarray, ...],
     row_limits: tuple[np.ndarray, ...],
     tol: float,
+    allowed: Callable[[np.ndarray], bool],
 ) -> Point:
-    """The solution with its held variables on their bounds, if that is no worse to within `tol`."""
+    """The solution with its held variables on their bounds, if that is no worse to within `tol`, and `allowed`."""
     rows = np.concatenate([[], *solution.eq, *solution.ineq])
     found = Point(np.array(solution.x), float(solution.objective), rows, float(solution.residuals.feasibility))
     if not solution.success:
@@ -44,17 +46,19 @@ def onto_bounds(
         tried = x
         # The functions need not be defined on a bound, as a logarithm is not.
         with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-            violation = _violation(rows := functions.rows(x), row_limits)
+            violation = violation_of(rows := functions.rows(x), row_limits)
             if violation > max(found.violation, tol) and len(x) * len(row_limits[0]) <= LARGEST_JACOBIAN:
                 x = np.clip(_with_rows_restored(x, found, functions, bounds, row_limits), *bounds)
-                violation = _violation(rows := functions.rows(x), row_limits)
-            objective = float(functions.objective(x)) if violation <= max(found.violation, tol) else np.inf
+                violation = violation_of(rows := functions.rows(x), row_limits)
+            objective = (
+                float(functions.objective(x)) if violation <= max(found.violation, tol) and allowed(x) else np.inf
+            )
             if -np.inf < objective <= found.objective + tol * abs(found.objective):
                 return Point(x, objective, rows, violation)
     return found
 
 
-def _violation(rows: np.ndarray, limits: tuple[np.ndarray, ...]) -> float:
+def violation_of(rows: np.ndarray, limits: tuple[np.ndarray, ...]) -> float:
     return float(np.max([limits[0] - rows, rows - limits[1]], initial=0))
 
 

@@ -145,3 +145,35 @@ def test_a_variable_goes_onto_its_bound_only_if_that_is_no_worse():
 def test_bad_input(message, fun, given):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxipm.minimize(lambda x: fun(np.asarray(x)), [1.0, 2.0], **given)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("hess", [optimize.SR1(), "2-point"], ids=["SR1", "2-point"])
+def test_hess_selects_the_mode(hess, traced):
+    def fun(x):
+        value = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        return value if traced else float(value)
+
+    result = jaxipm.minimize(fun, [-1.2, 1], jac="2-point", hess=hess)
+    near(result.x, [1, 1], 1e-5)
+    mode = "sr1" if hess != "2-point" else "finite-difference" if traced else "bfgs"
+    assert result.derivatives == dict(jac="exact" if traced else "finite differences", hess=mode, constraints=[])
+    assert result.success and result.nhev == 0
+
+
+def cubic(x):
+    """Its central difference with a step of h is 3x² + h² − 0.75."""
+    return float(x[0] ** 3 - 0.75 * x[0])
+
+
+@pytest.mark.parametrize("step", [None, 0.3])
+def test_finite_diff_rel_step_as_an_option(step):
+    result = jaxipm.minimize(cubic, [0.1], jac="2-point", options=dict(finite_diff_rel_step=step, maxiter=0))
+    near(result.jac, 3 * 0.1**2 + (step or 0) ** 2 - 0.75)
+
+
+@pytest.mark.parametrize("own, option, step", [(None, None, 0), (0.1, None, 0.1), (None, 0.2, 0.2), (0.1, 0.2, 0.1)])
+def test_finite_diff_rel_step_of_a_constraint(own, option, step):
+    row = NonlinearConstraint(cubic, 0.25, 0.25, jac="2-point", finite_diff_rel_step=own)
+    result = jaxipm.minimize(lambda x: x[0], [1.2], constraints=row, options=dict(finite_diff_rel_step=option))
+    near([result.x, result.multipliers[0]], [[1], [1 / (2.25 + step**2)]])

@@ -92,7 +92,7 @@ def test_as_scipys_method_with_new_numbers_and_jac_true():
         )
         near(result.x, [min(a, 1), 1])
     # One trace for each call, which is how it sees the values of the moment.
-    assert traces == [True] * 2
+    assert traces.count(True) == 2
 
 
 @pytest.mark.parametrize("settings", [dict(method="hybrid"), dict(hess=optimize.BFGS())], ids=["method", "hess"])

@@ -1,0 +1,111 @@
+"""Which traces can stand for the user's functions.
+
+That a function raises nothing under a tracer says little. It may swallow the error, edit a view in place, read past
+the end of x, draw a random number or keep what it is given. Calls on numbers are the reference.
+"""
+
+import contextlib
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm.compat.host_functions import Compiled, Piece, Trace
+from jaxipm.compat.side_effects import Watch
+from jaxipm.model.program import equations, is_float
+
+STEPS = (1e-4, 1e-2)
+"""Of the differences that check a slope, as parts of the way to the start. The longer is for noisy functions."""
+SLOPE_TOL = 1e-3
+
+
+def probes(
+    start: np.ndarray, lower: np.ndarray, upper: np.ndarray, allowed: Callable[[np.ndarray], bool]
+) -> list[np.ndarray]:
+    """The start, which may well be special, and an ordinary point on either side of it; those that are allowed."""
+    if not allowed(start):
+        return []
+    points, random = [start], np.random.default_rng(0)
+    signs = random.choice([-1, 1], len(start))
+    for side in signs, -signs:
+        step = side * random.uniform(0.05, 0.2, len(start)) * np.where(start == 0, 1, np.abs(start))
+        step = np.where((lower <= start + step) & (start + step <= upper), step, -step)
+        with contextlib.suppress(Exception):  # A kept row is undefined there, or no point is allowed.
+            points.append(next(filter(allowed, (np.clip(start + step / 8**k, lower, upper) for k in range(4)))))
+    return points
+
+
+def trace(piece: Piece, start: np.ndarray, points: list[np.ndarray]) -> Trace | None:
+    """None if the function cannot be traced, or if it stores what it computes."""
+    watch = Watch(piece.stated.traced)
+    if points:
+        piece.call(points[0])
+    try:
+        if watch.stored_numbers():
+            # A first call may only be setting something up.
+            watch = Watch(piece.stated.traced)
+            piece.call(points[-1])
+            if watch.stored_numbers():
+                return None
+        with jax.default_matmul_precision("highest"):
+            traced = jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(piece.stated.traced(x))))(start)
+    except Exception:  # If neither the tracer nor our choice of point is the cause, the solve raises it again.
+        return None
+    finally:
+        leaked = watch.remove_tracers()
+    (result,) = traced.out_avals
+    if leaked or result.dtype.kind == "c" or result.size != piece.size:
+        return None
+    arrays = [v.aval for equation in equations(traced.jaxpr) for v in equation.outvars if hasattr(v.aval, "dtype")]
+    eps = max(float(jnp.finfo(array.dtype).eps) for array in (start, *arrays) if is_float(array))
+    return Trace(traced, eps, np.zeros(result.size))
+
+
+def drop_unfaithful(pieces: list[Piece], points: list[np.ndarray]) -> None:
+    """A trace stays if it has the function's values at the points, and its slopes are those of its values."""
+    traces = {piece: piece.trace for piece in pieces if piece.trace}
+    if not (traces and points):
+        return
+    try:
+        # Together, so that many small constraints cost one compilation.
+        together = Compiled(list(traces.values()), points[0])
+        values = np.array([together.along(x, x)[0] for x in points])
+        eps = np.concatenate([np.full_like(one.scale, one.eps) for one in traces.values()])
+        smooth = np.ones(len(eps), bool)
+        for x in points[1:]:
+            smooth &= _slopes_agree(together, x, points[0] - x, eps)
+    except Exception:  # One has no derivative.
+        for piece in traces:
+            if len(traces) == 1:
+                piece.trace = None
+            drop_unfaithful([piece], points)
+        return
+    ends = np.cumsum([len(one.scale) for one in traces.values()])
+    for (piece, one), own, sound in zip(traces.items(), np.split(values, ends, 1), np.split(smooth, ends)):
+        one.scale[:] = np.max(np.abs(own), 0, where=np.isfinite(own), initial=0)
+        if not (sound.all() and all(agrees(piece, x, value) for x, value in zip(points, own))):
+            piece.trace = None
+
+
+def agrees(piece: Piece, x: np.ndarray, traced: np.ndarray) -> bool:
+    """Whether a call gives what the trace gave, but for rounding. Near zero that goes by the values elsewhere."""
+    assert piece.trace is not None
+    try:
+        plain = piece.plain(x)
+    except Exception:  # The trace may have led here. If it did not, the solve without it raises this again.
+        return False
+    eps, scale = piece.trace.eps, piece.trace.scale
+    return bool(np.isclose(traced, plain, eps**0.55, eps**0.75 * scale, equal_nan=True).all())
+
+
+def _slopes_agree(traces: Compiled, x: np.ndarray, direction: np.ndarray, eps: np.ndarray) -> np.ndarray:
+    """For each row. They do not with `stop_gradient`, a wrong rule or a bisection."""
+    here, slope = traces.along(x, direction)
+    agree = np.zeros(len(here), bool)
+    for step in STEPS:
+        near, far = (traces.along(x + k * step * direction, direction)[0] for k in (1, 2))
+        difference = (4 * near - 3 * here - far) / (2 * step)
+        doubt = (np.abs(far - 2 * near + here) + 100 * eps * np.abs(here)) / step
+        agree |= ~np.isfinite(difference) | (np.abs(slope - difference) <= SLOPE_TOL * np.abs(difference) + doubt)
+    return agree
