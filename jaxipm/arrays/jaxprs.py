@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.ref import AbstractRef
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq erf exp expm1 ge gt integer_pow "
@@ -14,6 +15,13 @@ ELEMENTWISE = frozenset(
 
 def inner_jaxprs(equation: Any) -> list[Any]:
     return [inner for inner in jax.tree.leaves(list(equation.params.values())) if hasattr(inner, "eqns")]
+
+
+def holds_refs(jaxpr: Any) -> bool:
+    return any(
+        any(isinstance(atom.aval, AbstractRef) for atom in one.invars) or any(map(holds_refs, inner_jaxprs(one)))
+        for one in jaxpr.eqns
+    )
 
 
 def bind(equation: Any, *arrays: Any) -> list[Array]:

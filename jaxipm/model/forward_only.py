@@ -1,15 +1,17 @@
 """Reverse mode for functions that JAX can differentiate only forwards, such as those with a `while_loop`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
-from jaxipm.model.program import is_float
+from jaxipm.arrays.jaxprs import holds_refs
 
 
 def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,41 +33,53 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def _varies(leaf: Any) -> bool:
+    return not isinstance(leaf, SymbolicZero) and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
+
+
+def _varying(tree: Any) -> list[Array]:
+    return list(filter(_varies, jax.tree.leaves(tree)))
+
+
 def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)]
-    points, steps = [primals[i] for i in moving], [tangents[i] for i in moving]
+    steps = {i: tangent for i, tangent in enumerate(tangents) if _varies(tangent)}
 
-    def of_moving(points: list[Array], primals: tuple[Any, ...]) -> Any:
-        changed = dict(zip(moving, points))
-        return function(*(changed.get(i, primal) for i, primal in enumerate(primals)))
+    def of_moving(primals: tuple[Any, ...], points: dict[int, Array]) -> Any:
+        return function(*(points.get(i, primal) for i, primal in enumerate(primals)))
 
-    def floats(points: list[Array], primals: tuple[Any, ...]) -> list[Array]:
-        return [leaf for leaf in jax.tree.leaves(of_moving(points, primals)) if is_float(leaf)]
+    def push(primals: tuple[Any, ...], steps: dict[int, Array]) -> tuple[Any, Any]:
+        return jax.jvp(functools.partial(of_moving, primals), ({i: primals[i] for i in steps},), (steps,))
 
-    if _has_reverse_mode(floats, points, primals):
-        return jax.jvp(lambda points: of_moving(points, primals), (points,), (steps,))
-    result, jacobians = reversible(function)(*primals), iter(reversible(jax.jacfwd(floats))(points, primals))
+    if _has_reverse_mode(of_moving, primals, {i: primals[i] for i in steps}):
+        return push(primals, steps)
+    # The function need not be holomorphic, so a complex step is two real ones.
+    step, unravel = ravel_pytree({i: (s.real, s.imag) if jnp.iscomplexobj(s) else s for i, s in steps.items()})
+    seeds = np.eye(step.size, dtype=step.dtype)
+
+    def along(seed: Array) -> dict[int, Array]:
+        return {i: lax.complex(*s) if isinstance(s, tuple) else s for i, s in unravel(seed).items()}
+
+    def jacobians(*primals: Any) -> list[Array]:
+        return jax.vmap(lambda seed: _varying(push(primals, along(seed))[1]), out_axes=-1)(seeds)
+
+    result, blocks = reversible(function)(*primals), iter(reversible(jacobians)(*primals))
 
     def tangent(leaf: Array) -> Any:
-        if not is_float(leaf):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
-        parts = (
-            jnp.tensordot(block, step.astype(block.dtype), step.ndim) for block, step in zip(next(jacobians), steps)
-        )
-        return sum((part.astype(leaf.dtype) for part in parts), jnp.zeros_like(leaf))
+        return next(blocks) @ step.astype(leaf.dtype) if _varies(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
 
     return result, jax.tree.map(tangent, result)
 
 
-def _has_reverse_mode(function: Callable[..., Any], points: list[Array], primals: tuple[Any, ...]) -> bool:
+def _has_reverse_mode(function: Callable[..., Any], primals: tuple[Any, ...], points: dict[int, Array]) -> bool:
     """It does if no loop of unknown length depends on the points."""
 
-    def pull_back(points: list[Array], primals: tuple[Any, ...]) -> Any:
-        result, transpose = jax.vjp(lambda points: function(points, primals), points)
+    def pull_back(primals: tuple[Any, ...], points: dict[int, Array]) -> Any:
+        result, transpose = jax.vjp(lambda points: _varying(function(primals, points)), points)
         return transpose(result)
 
     try:
-        jax.eval_shape(pull_back, points, primals)
+        traced = jax.make_jaxpr(pull_back)(primals, points)
     except ValueError:
         return False
-    return True
+    # JAX cannot take a rule apart into its value and its tangent if it holds a ref.
+    return not holds_refs(traced)

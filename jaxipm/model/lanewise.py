@@ -4,6 +4,7 @@ JAX's own rules move it to the front at each reshape, broadcast or concatenation
 run over its shortest axes, such as the three states of a stage, and every input and result is transposed.
 """
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxipm.arrays import lanes
-from jaxipm.arrays.jaxprs import ELEMENTWISE, bind
+from jaxipm.arrays.jaxprs import ELEMENTWISE, bind, holds_refs
 from jaxipm.model.program import is_float
 from jaxipm.model.sparsity.flow import facts_about
 
@@ -63,6 +64,12 @@ def lanewise(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
     count = next(value.array.shape[-1] for value in values if value.has_lanes)
     members = structure.unflatten(jax.eval_shape(lambda a: a[..., 0], a) if has else a for a, has in values)
     traced, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*members)
+    if holds_refs(traced):
+        # Not even by `vmap`, which writes an array to a ref without lining up their lane axes.
+        def one(lane: Array) -> Any:
+            return function(*structure.unflatten(a[..., lane] if has else a for a, has in values))
+
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), lax.map(one, jnp.arange(count)))
     return jax.tree.unflatten(jax.tree.structure(shapes), [_in_all(one, count) for one in _run(traced, values, count)])
 
 
@@ -82,20 +89,21 @@ def _run(program: Any, inputs: list[_Value], count: int) -> list[_Value]:
         return _Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
 
     def read(atom: Any) -> _Value:
-        if isinstance(value := peek(atom), _Padded):
-            value = values[atom] = value.formed()
-        return value
+        return value.formed() if isinstance(value := peek(atom), _Padded) else value
 
     pads = [equation for equation in jaxpr.eqns if equation.primitive.name == "pad" and count > 1]
     fillers = facts_about(program, [pad.invars[1] for pad in pads]) if pads else []
     with_zeros = {pad.outvars[0] for pad, filler in zip(pads, fillers) if filler.value() == 0}
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    readers = collections.Counter(atom for atom in atoms if not isinstance(atom, Literal))
     for equation in jaxpr.eqns:
         deferrable = equation.primitive.name == "add_any" or with_zeros.intersection(equation.outvars)
         if deferrable and (padded := _deferred(equation, list(map(peek, equation.invars)), count)):
-            values[equation.outvars[0]] = padded
+            # Each reader would add up the pieces anew, and their number could double with every step.
+            values[equation.outvars[0]] = padded.formed() if readers[equation.outvars[0]] > 1 else padded
             continue
         operands = list(map(read, equation.invars))
-        if equation.primitive.name in ("jit", "pjit"):
+        if equation.primitive.name == "jit":
             results = _run(equation.params["jaxpr"], operands, count)
         elif not any(operand.has_lanes for operand in operands):
             results = [_Value(array, False) for array in bind(equation, *(operand.array for operand in operands))]

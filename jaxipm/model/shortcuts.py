@@ -18,7 +18,6 @@ from jax import Array, lax
 from jaxipm.arrays import lanes
 from jaxipm.arrays.subset import gather_or_zero
 from jaxipm.linalg.groups import Groups
-from jaxipm.model.program import is_float
 from jaxipm.model.sparsity import on_host
 from jaxipm.model.sparsity.facts import Fact
 from jaxipm.model.sparsity.flow import facts_about
@@ -35,7 +34,7 @@ def with_shortcuts(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. Only its outermost equations are restated."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, constants = traced.jaxpr, list(traced.consts)
-    chosen = [i for i, one in enumerate(jaxpr.eqns) if one.primitive.name in FINDERS and is_float(one.outvars[0].aval)]
+    chosen = [i for i, one in enumerate(jaxpr.eqns) if one.primitive.name in FINDERS and _is_plain(one)]
     if chosen:
         facts = iter(facts_about(traced, [atom for i in chosen for atom in jaxpr.eqns[i].invars]))
         pieces, variables = [[equation] for equation in jaxpr.eqns], list(jaxpr.constvars)
@@ -49,13 +48,21 @@ def with_shortcuts(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def _is_plain(equation: Any) -> bool:
+    """Whether its result is of an ordinary type of float, and its operands are real and not empty."""
+    full = all(atom.aval.size and atom.aval.dtype.kind in "biuf" for atom in equation.invars)
+    return full and equation.outvars[0].aval.dtype in ("f4", "f8")
+
+
 def _in_place_of(equation: Any, shortcut: Shortcut) -> tuple[list[Any], dict[Any, Any]]:
     """Its equations, and their constants."""
     operands, (result,) = (equation.invars[0], equation.invars[-1]), equation.outvars
     shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in operands)
-    traced = jax.make_jaxpr(lambda a, b: jnp.broadcast_to(shortcut(a, b), result.aval.shape).astype(result.aval.dtype))(
-        *shapes
-    )
+
+    def restated(*operands: Array) -> Array:
+        return jnp.broadcast_to(shortcut(*(a.astype(result.aval.dtype) for a in operands)), result.aval.shape)
+
+    traced = jax.make_jaxpr(restated)(*shapes)
     renamed = {**dict(zip(traced.jaxpr.invars, operands)), traced.jaxpr.outvars[0]: result}
 
     def rename(atoms: Any) -> list[Any]:
@@ -66,9 +73,8 @@ def _in_place_of(equation: Any, shortcut: Shortcut) -> tuple[list[Any], dict[Any
 
 
 def _scatter(equation: Any, target: Fact, indices: Fact, updates: Fact) -> Shortcut | None:
-    if (known := indices.value()) is None:
-        return None
-    return functools.partial(_add_at, on_host.scatter_places(target.shape, known, updates.shape, equation.params))
+    places = on_host.scatter_places(equation, indices.value())
+    return None if places is None else functools.partial(_add_at, places)
 
 
 def _add_at(places: np.ndarray, target: Array, updates: Array) -> Array:
@@ -87,13 +93,25 @@ def _power(equation: Any, base: Fact, exponent: Fact) -> Shortcut | None:
     halves = 2 * values.item()
     if abs(halves) > 2 * LARGEST_POWER or halves % 2 != 1:
         return None
-    return lambda base, _: lax.integer_pow(jnp.sqrt(base), int(halves))
+    return lambda base, _: _in_halves(int(halves), base)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_halves(halves: int, base: Array) -> Array:
+    # Unlike a root, a power ignores the sign of −∞ and of −0.
+    return lax.integer_pow(jnp.abs(jnp.sqrt(lax.select(base == -jnp.inf, -base, base))), halves)
+
+
+@_in_halves.defjvp
+def _slope_in_halves(halves: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """That of the power. Through the root it would be 0·∞ at zero."""
+    return _in_halves(halves, *primals), tangents[0] * (halves / 2 * _in_halves(halves - 2, *primals))
 
 
 def _product(equation: Any, *operands: Fact) -> Shortcut | None:
-    """A product with a diagonal matrix scales the other operand."""
+    """A product with a diagonal matrix scales the other operand. Its zeros then make no NaN of an infinity."""
     summed, batch = equation.params["dimension_numbers"]
-    if batch[0] or len(summed[0]) != 1:
+    if batch[0] or len(summed[0]) != 1 or not isinstance(equation.params["precision"], tuple | None):
         return None
     for side, fact in enumerate(operands):
         n = fact.shape[summed[side][0]]

@@ -9,7 +9,7 @@ import pytest
 
 from jaxipm.arrays.compiling import traced_once
 from jaxipm.model.lanewise import lanewise
-from tests.model.test_sparsity import LAYERS, N
+from tests.model.test_sparsity import LAYERS, N, through_a_ref
 from tests.support import near
 
 LANES = 5
@@ -55,3 +55,30 @@ def test_the_lane_axis_stays_last_and_no_slice_is_padded():
     shapes = {result.aval.shape for equation in traced.eqns for result in equation.outvars}
     assert {shape[-1] for shape in shapes if LANES in shape} == {LANES}
     assert "pad" not in {equation.primitive.name for equation in traced.eqns}
+
+
+def test_repeated_slicing_costs_the_same_at_each_step():
+    def count(steps):
+        def total(u):
+            for _ in range(steps):
+                u = u[1:] + u[:-1]
+            return jnp.sum(u**2)
+
+        x = np.random.default_rng(0).normal(size=(N, LANES))
+        ours = jax.jit(functools.partial(lanewise, jax.grad(total), (-1,)))
+        near(ours(x), jax.jit(jax.vmap(jax.grad(total), -1, -1))(x), 1e-10)
+        return len(ours.trace(x).jaxpr.eqns)
+
+    few, more, most = map(count, (3, 6, 9))
+    assert most - more == more - few
+
+
+def test_a_permuted_broadcast():
+    x = np.arange(6.0 * LANES).reshape(2, 3, LANES)
+    ours = lanewise(lambda a: jax.lax.broadcast_in_dim(a, (3, 4, 2), (2, 0)), (-1,), x)
+    near(ours, np.broadcast_to(x.swapaxes(0, 1)[:, None], (3, 4, 2, LANES)))
+
+
+def test_each_lane_has_its_own_ref():
+    x = np.arange(1.0 * LANES**2).reshape(LANES, LANES)
+    near(lanewise(through_a_ref, (-1,), x), x**2)

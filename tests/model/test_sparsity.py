@@ -39,6 +39,8 @@ TIGHT = dict(
     rows=lambda x, p: jnp.tile(jnp.prod(x.reshape(4, 3), 1), 3),
     cumsum=lambda x, p: lax.cumsum(x.reshape(4, 3), 1, reverse=True).ravel(),
     vmap=lambda x, p: jax.vmap(lambda v: jnp.outer(v, v) @ v)(x.reshape(6, 2)).T.ravel(),
+    permuted_constant=lambda x, p: lax.broadcast_in_dim(BAND, (N, N), (1, 0)) @ x,
+    many_cases=lambda x, p: lax.select_n(np.int32(6 * PLACES), *(x[::-1] if i % 4 else x for i in range(70))),
     stack=lambda x, p: jnp.stack(jnp.unstack(x.reshape(3, 4))[::-1], 1).ravel(),
     scan=lambda x, p: lax.scan(lambda before, v: (v, before * v), p, x)[1],
     loop=lambda x, p: lax.fori_loop(1, N, lambda i, out: out.at[i].set(x[i - 1] * x[i]), jnp.zeros(N)),
@@ -67,6 +69,12 @@ LOOSE = dict(
     repeated_set=lambda x, p: jnp.zeros(N).at[PLACES].set(x**2),
 )
 LAYERS = TIGHT | LOOSE
+
+
+def through_a_ref(x, write=lambda store: store()):
+    ref = jax.new_ref(jnp.zeros_like(x))
+    write(lambda *_: ref.__setitem__(..., x**2))
+    return ref[...]
 
 
 def check(function, forward_mode=True):
@@ -117,6 +125,50 @@ def test_random_programs(seed):
     first, second, third = (LAYERS[name] for name in np.random.default_rng(seed).choice(list(LAYERS), 3))
     jacobian, _, seen = check(lambda x, p: second(jnp.tanh(first(x, p)), p) * jnp.cos(third(x, -p)))
     assert jacobian[seen].all()
+
+
+@pytest.mark.parametrize(
+    "write",
+    [lambda store: store(), lambda store: jax.jit(store)(), lambda store: lax.fori_loop(0, 2, store, None)],
+    ids=["plainly", "in a call", "in a loop"],
+)
+def test_what_is_written_to_a_ref_is_not_lost(write):
+    flat, _ = flatten_problem(jaxipm.Problem(jnp.sum, lambda x: through_a_ref(x, write)), np.zeros(N), ())
+    assert jacobian_pattern(flat, np.inf).diagonal().all() and hessian_pattern(flat, np.inf).diagonal().all()
+
+
+@pytest.mark.parametrize("linear_solver", ["sparse", "auto"])
+def test_rows_that_pass_through_a_ref_are_solved(linear_solver):
+    squares = np.linspace(1, 4, 80)
+    problem = jaxipm.Problem(jnp.sum, lambda x: through_a_ref(x) - squares)
+    solution = jaxipm.solve(problem, np.ones(80), linear_solver=linear_solver)
+    assert solution.success
+    near(solution.x, np.sqrt(squares))
+
+
+def test_printing_leaves_a_pattern_as_it_is():
+    def rows(x):
+        jax.debug.print("{}", x)
+        return x**2
+
+    flat, _ = flatten_problem(jaxipm.Problem(jnp.sum, rows), np.zeros(N), ())
+    assert jacobian_pattern(flat, np.inf).nnz == hessian_pattern(flat, np.inf).nnz == N
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x: lax.broadcast_in_dim(x[:9].reshape(3, 3), (3, 3), (1, 0)).ravel(),
+        lambda x: x[np.array([0, 1, 40])],
+        lambda x: x.at[np.array([2, 40])].set(x[:2], mode="promise_in_bounds", unique_indices=True),
+    ],
+    ids=["permuted broadcast", "stray read", "stray write"],
+)
+def test_a_pattern_covers_both_modes_where_they_may_disagree(rows):
+    flat, _ = flatten_problem(jaxipm.Problem(jnp.sum, rows), np.zeros(N), ())
+    outside = ~jacobian_pattern(flat, np.inf).toarray()
+    for mode in jax.jacfwd, jax.jacrev:
+        assert not mode(rows)(jnp.ones(N))[outside].any()
 
 
 def test_a_dense_row_and_a_dense_column_cost_one_product_each():

@@ -6,24 +6,32 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Literal
+from jax.ref import AbstractRef
 
 from jaxipm.model.sparsity import on_host, rules
 from jaxipm.model.sparsity.facts import Deferred, Fact, Unions
 
-CALLS = frozenset("jit pjit closed_call core_call remat2 checkpoint custom_jvp_call custom_vjp_call".split())
+CALLS = frozenset("jit closed_call core_call remat2 checkpoint".split())
+CALLS_WITH_RULES = frozenset(("custom_jvp_call", "custom_vjp_call"))
 LONGEST_SCAN = 2_000_000
 """Steps times equations. Walking a longer scan would take over a minute, so it counts as dense."""
 
 
 def known(value: Any, aval: Any) -> Fact:
-    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended):
+    if (
+        isinstance(value, jax.core.Tracer)
+        or isinstance(aval, AbstractRef)
+        or jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    ):
         return Fact(aval.shape)
     return Fact(aval.shape, constant=Deferred.of(np.asarray(value, aval.dtype)))
 
 
 class Walk:
-    def __init__(self, unions: Unions, longest_scan: int = LONGEST_SCAN) -> None:
-        self.unions, self._longest_scan = unions, longest_scan
+    def __init__(self, unions: Unions, thorough: bool = True) -> None:
+        self.unions, self._thorough = unions, thorough
+        self._state = Fact(())
+        """All that has been given to an equation with an effect, such as a write to a ref, for later ones to read."""
         self._plans: dict[Any, list[tuple[Any, list[Any]]]] = {}
 
     def through(self, program: Any, inputs: list[Fact], constants: Any = None) -> list[Fact]:
@@ -45,7 +53,7 @@ class Walk:
         if jaxpr not in self._plans:
             live, plan = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}, []
             for equation in reversed(jaxpr.eqns):
-                if live.intersection(equation.outvars):
+                if live.intersection(equation.outvars) or _has_state(equation):
                     finished = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
                     plan.append((equation, list(finished)))
                     live |= finished
@@ -55,12 +63,20 @@ class Walk:
     def _apply(self, equation: Any, operands: list[Fact]) -> list[Fact]:
         name, settings = equation.primitive.name, equation.params
         shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
-        if name in CALLS:
+        if name in CALLS or (name in CALLS_WITH_RULES and self._thorough):
             return self.through(settings.get("jaxpr") or settings["call_jaxpr"], operands)
-        if name == "cond":
+        if name == "cond" and operands[0].sources is None:
             return self._branch(settings["branches"], operands[0], operands[1:])
-        if name == "scan" and 0 < settings["length"] * (1 + len(settings["jaxpr"].eqns)) <= self._longest_scan:
+        if (
+            name == "scan"
+            and self._thorough
+            and 0 < settings["length"] * (1 + len(settings["jaxpr"].eqns)) <= LONGEST_SCAN
+        ):
             return self._scan(equation, operands)
+        if _has_state(equation):
+            state, *results = rules.dense([self._state, *operands], [(), *shapes])
+            self._state = Fact((), state)
+            return [Fact(shape, sets if state.item() else None) for shape, sets in zip(shapes, results)]
         if name == "bcoo_transpose" and operands[1].constant and len(operands[0].shape) == 1:
             order = list(settings["permutation"])
             return [operands[0], Fact(shapes[1], constant=Deferred(lambda at: at[:, order], [operands[1].constant]))]
@@ -105,13 +121,18 @@ class Walk:
         return [*carry, *(_stack(items[::-1] if backwards else items) for items in zip(*outputs))]
 
 
+def _has_state(equation: Any) -> bool:
+    atoms = *equation.invars, *equation.outvars
+    return bool(equation.effects) or any(isinstance(atom.aval, AbstractRef) for atom in atoms)
+
+
 def _has_support(operands: list[Fact]) -> bool:
     return any(operand.support is not None for operand in operands)
 
 
 def _can_evaluate(equation: Any) -> bool:
     name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
-    opaque = equation.effects or any(word in name for word in ("callback", "custom", "while", "empty", "axis_index"))
+    opaque = any(word in name for word in ("callback", "custom", "while", "empty", "axis_index", "rng_uniform"))
     nested = any(hasattr(value, "eqns") for value in equation.params.values()) and not name.startswith("scatter")
     plain = all(isinstance(getattr(atom.aval, "dtype", None), np.dtype) for atom in atoms)
     return plain and not opaque and not nested
@@ -133,7 +154,10 @@ def _stack(items: tuple[Fact, ...]) -> Fact:
 
 
 def facts_about(program: Any, atoms: list[Any]) -> list[Fact]:
-    """What holds for some atoms of a closed jaxpr whatever its inputs are. A scan is not worth walking for that."""
+    """What holds for some atoms of a closed jaxpr whatever its inputs are.
+
+    A scan is not worth walking for that, and a result with a custom rule may have a derivative although it is constant.
+    """
     unknown = [Fact(variable.aval.shape) for variable in program.jaxpr.invars]
-    walk = Walk(Unions(inputs=0, budget=0), longest_scan=0)
+    walk = Walk(Unions(inputs=0, budget=0), thorough=False)
     return walk.through(program.jaxpr.replace(outvars=atoms), unknown, list(program.consts))

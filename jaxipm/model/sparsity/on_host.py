@@ -10,7 +10,7 @@ from jax import lax
 
 
 def _broadcast(array: np.ndarray, *, shape: tuple[int, ...], broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    sizes = dict(zip(broadcast_dimensions, array.shape))
+    sizes, array = dict(zip(broadcast_dimensions, array.shape)), array.transpose(np.argsort(broadcast_dimensions))
     return np.broadcast_to(array.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
@@ -49,6 +49,11 @@ def _gather(array: np.ndarray, indices: np.ndarray, *, outside: Any, **settings:
     return np.append(array.ravel(), np.array(outside, array.dtype))[places.ravel()].reshape(places.shape)
 
 
+def choose(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    which = np.broadcast_to(which.astype(int).clip(0, len(cases) - 1), (1, *cases[0].shape))
+    return np.take_along_axis(np.stack(cases), which, 0)[0, ...]
+
+
 MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(new_sizes),
@@ -73,7 +78,7 @@ INDEXED_AFTER = {"dynamic_slice": 1, "dynamic_update_slice": 2, "gather": 1}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "select_n": choose,
 }  # fmt: skip
 
 
@@ -82,10 +87,11 @@ def by_jax(primitive: Any, *operands: Any, **settings: Any) -> Any:
         return jax.device_get(primitive.bind(*operands, **settings))
 
 
+@np.errstate(all="ignore")
 def evaluate(equation: Any, *operands: np.ndarray) -> list[np.ndarray]:
     """The results of an equation whose operands are all known."""
     name, settings = equation.primitive.name, equation.params
-    if name in _ARITHMETIC:
+    if name in _ARITHMETIC and all(setting is None for setting in settings.values()):
         results = _ARITHMETIC[name](*operands)
     elif name in MOVES and name != "gather":
         results = MOVES[name](*operands, **settings)
@@ -97,11 +103,18 @@ def evaluate(equation: Any, *operands: np.ndarray) -> list[np.ndarray]:
     return [np.asarray(result, variable.aval.dtype) for result, variable in zip(results, equation.outvars)]
 
 
-def scatter_places(shape: tuple[int, ...], indices: np.ndarray, updates: tuple[int, ...], settings: Any) -> np.ndarray:
-    """The flat place that each entry of a scatter's updates goes to, or −1 if it is dropped."""
+def scatter_places(equation: Any, indices: np.ndarray | None) -> np.ndarray | None:
+    """The flat place that each entry of a scatter's updates goes to, or −1 if it is dropped.
+
+    None if an index is unknown, or breaks a promise to be inside: JAX drops that one, but its transpose clips it.
+    """
+    if indices is None:
+        return None
+    (shape, _, updates), given = (atom.aval.shape for atom in equation.invars), equation.params["mode"]
+    mode = given if given == lax.GatherScatterMode.CLIP else lax.GatherScatterMode.FILL_OR_DROP
     with jax.core.eval_context(), jax.enable_x64(True):
-        places = _scatter_places(indices, shape, updates, settings["dimension_numbers"], settings["mode"])
-        return np.asarray(places).astype(int).ravel() - 1
+        places = np.asarray(_scatter_places(indices, shape, updates, equation.params["dimension_numbers"], mode))
+    return places.astype(int).ravel() - 1 if mode == given or places.all() else None
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

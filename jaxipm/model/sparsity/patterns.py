@@ -15,6 +15,7 @@ from scipy import sparse
 
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.program import equations
 from jaxipm.model.sparsity.facts import Fact, TooDense, Unions, sizes
 from jaxipm.model.sparsity.flow import Walk
 
@@ -25,7 +26,14 @@ def jacobian_pattern(flat: FlatProblem, budget: float) -> sparse.csr_array:
     def product(vector: Array, x: Array, y: Array, parameters: Parameters) -> Array:
         return jax.vjp(lambda x: flat.rows(x, parameters), x)[1](vector)[0]
 
-    return sparse.csr_array(_dependence(flat, product, flat.row_count, budget).T)
+    def forward(vector: Array, x: Array, y: Array, parameters: Parameters) -> Array:
+        return jax.jvp(lambda x: flat.rows(x, parameters), (x,), (vector,))[1]
+
+    pattern = sparse.csr_array(_dependence(flat, product, flat.row_count, budget).T)
+    # JAX's transpose of a broadcast ignores a permutation of the axes, so the two modes then reach different entries.
+    every = (one.params for name in ("eq", "ineq") for one in equations(flat.programs[name].jaxpr))
+    permutes = any((np.diff(settings.get("broadcast_dimensions", ())) < 0).any() for settings in every)
+    return pattern + _dependence(flat, forward, flat.x.size, budget) if permutes else pattern
 
 
 def hessian_pattern(flat: FlatProblem, budget: float) -> sparse.csr_array:

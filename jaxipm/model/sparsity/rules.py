@@ -52,7 +52,7 @@ def support(equation: Any, operands: list[Fact]) -> np.ndarray | None:
         mask = operands[0].nonzero() | operands[1].nonzero()
     elif name == "select_n":
         which, cases = operands[0].value(), [case.nonzero() for case in operands[1:]]
-        mask = np.any(cases, 0) if which is None else np.choose(which.astype(int), cases)
+        mask = np.any(cases, 0) if which is None else on_host.choose(which, *cases)
     elif name in on_host.MOVES and (moved := _moved(equation, operands, Fact.nonzero, outside=True)):
         mask = moved[0]
     else:
@@ -73,7 +73,7 @@ def _select(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndar
     which = operands[0].value()
     if which is None:
         return _elementwise(equation, operands, unions)
-    return [np.asarray(np.choose(which.astype(int), [case.sets() for case in operands[1:]]), object)]
+    return [on_host.choose(which, *map(Fact.sets, operands[1:]))]
 
 
 def _moved(equation: Any, operands: list[Fact], view: Callable[[Fact], np.ndarray], outside: Any) -> Any:
@@ -95,16 +95,13 @@ def _move(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarra
 
 def _scatter(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
     target, indices, updates = operands
-    if (known := indices.value()) is None:
-        return [unions.pairwise(target.sets(), dense([updates], [()])[0])]
-    places, before = (
-        on_host.scatter_places(target.shape, known, updates.shape, equation.params),
-        target.sets().flatten(),
-    )
-    landed = places >= 0
+    if (places := on_host.scatter_places(equation, indices.value())) is None:
+        return [unions.pairwise(target.sets(), dense([indices, updates], [()])[0])]
+    before, landed = target.sets().flatten(), places >= 0
     hit, places = np.unique(places[landed], return_inverse=True)
     arrivals = unions.into(len(hit), places, updates.sets().ravel()[landed])
-    before[hit] = arrivals if equation.primitive.name == "scatter" else unions.pairwise(before[hit], arrivals)
+    overwrites = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is None
+    before[hit] = arrivals if overwrites else unions.pairwise(before[hit], arrivals)
     return [before.reshape(target.shape)]
 
 
@@ -174,7 +171,7 @@ def _sparse_dot(equation: Any, operands: list[Fact], unions: Unions) -> list[np.
     if len(known) == 2:
         places = np.column_stack([np.searchsorted(np.asarray(known[1]), np.arange(len(places)), "right") - 1, places])
     places = np.where(places < 0, places + shape, places)
-    stored = np.all(places < shape, 1)
+    stored = np.all((places >= 0) & (places < shape), 1)
     term, row = places[stored, summed[0]], places[stored, 1 - summed[0]]
     sets = np.moveaxis(other.sets(), other_summed[0], 0).reshape(shape[summed[0]], -1)
     products, width = unions.pairwise(sets[term], data.sets()[stored, None]), sets.shape[1]

@@ -1,0 +1,160 @@
+"""Every rewriter, pattern and way of taking derivatives against plain JAX, on random programs.
+
+`python -m benchmarks.random_programs` runs thousands.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxipm
+from jaxipm.api.tracing import flatten_problem
+from jaxipm.arrays.kernels import in_few_kernels
+from jaxipm.model.derivatives import first_order, second_order
+from jaxipm.model.forward_only import reversible
+from jaxipm.model.lanewise import lanewise
+from jaxipm.model.shortcuts import with_shortcuts
+from jaxipm.model.sparsity.colouring import colour_hessian, colour_jacobian
+from jaxipm.model.sparsity.compressed import expand, hessian_products, jacobian_products
+from jaxipm.model.sparsity.patterns import hessian_pattern, jacobian_pattern
+from tests.programs import program
+
+WEIGHT, Y = 0.5, np.cos(np.arange(11.0))
+
+
+class NoReference(Exception):
+    """Plain JAX fails on the program, or gives no finite derivatives at any sample."""
+
+
+def forward(function):
+    """`jax.jacfwd`, which itself fails on refs."""
+    return lambda x: jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1], out_axes=-1)(np.eye(len(x)))
+
+
+def derivatives(function, mode=jax.jacrev):
+    """The first result stands for the objective, and the others for the rows."""
+
+    @functools.partial(jax.jit, inline=True)
+    def results(x, p):
+        def lagrangian(x):
+            values = function(x, p)
+            return jnp.sum(values * np.append(WEIGHT, -Y)[: len(values)])
+
+        hessian = forward(jax.grad(lagrangian) if mode is jax.jacrev else mode(lagrangian))(x)
+        return dict(value=function(x, p), jacobian=mode(lambda x: function(x, p))(x), hessian=hessian)
+
+    return results
+
+
+class Case:
+    def __init__(self, seed):
+        self.program = program(seed)
+        self.function, self.kind = jax.jit(self.program.function, inline=True), self.program.kind
+        self.mode = forward if self.kind == "forward" else jax.jacrev
+        self.plain = derivatives(self.function, self.mode)
+        try:
+            self.expected = self.at_samples(self.plain)
+        except Exception as error:
+            raise NoReference(f"{type(error).__name__}: {error}") from error
+        self.finite = np.all([np.isfinite(a).reshape(len(a), -1).all(1) for a in self.expected.values()], 0)
+        if not self.finite.any():
+            raise NoReference("not finite")
+        self.jacobians = [self.expected["jacobian"]]
+        if self.kind == "stray":
+            self.jacobians.append(self.at_samples(lambda x, p: forward(lambda x: self.function(x, p))(x)))
+        self.y = Y[: self.expected["value"].shape[1] - 1]
+
+    def at_samples(self, function):
+        results = map(jax.jit(function), self.program.x, self.program.p)
+        return jax.tree.map(lambda *each: np.stack(each), *results)
+
+    def agree(self, name, ours, *expected):
+        """Each entry must be that of one of the expected arrays."""
+        assert ours.shape == expected[0].shape and ours.dtype == expected[0].dtype, f"{name} has another type"
+        ours, expected = ours[self.finite], np.array(expected)[:, self.finite]
+        error = np.abs(ours - expected).min(0).max() / (1 + np.abs(expected).max())
+        assert error < (1e-4 if self.kind == "single" else 1e-9), f"{name} is off by {error:.1e}"
+
+    def agree_all(self, ours):
+        for name, expected in self.expected.items():
+            self.agree(name, ours[name], expected)
+
+    @functools.cached_property
+    def problem(self):
+        problem = jaxipm.Problem(lambda x, p: self.function(x, p)[0], lambda x, p: self.function(x, p)[1:])
+        flat, captured = flatten_problem(problem, self.program.x[0], (self.program.p[0],))
+        return flat, lambda p: {**captured, "args": [p]}
+
+    @functools.cached_property
+    def patterns(self):
+        return jacobian_pattern(self.problem[0], np.inf), hessian_pattern(self.problem[0], np.inf)
+
+
+def check_lanewise(case):
+    """Round the shortcuts, as the solver has it."""
+    each = functools.partial(lanewise, functools.partial(with_shortcuts, case.plain), (-1, 0))
+    ours = jax.jit(each)(case.program.x.T, case.program.p)
+    case.agree_all({name: np.moveaxis(np.asarray(array), -1, 0) for name, array in ours.items()})
+
+
+def check_shortcuts(case):
+    """Differentiated afterwards."""
+    case.agree_all(case.at_samples(derivatives(functools.partial(with_shortcuts, case.function), case.mode)))
+
+
+def check_kernels(case):
+    case.agree_all(case.at_samples(functools.partial(in_few_kernels, case.plain)))
+
+
+def check_reversible(case):
+    """It has nothing to do on a plain program."""
+    if case.kind != "plain":
+        case.agree_all(case.at_samples(derivatives(reversible(case.function))))
+
+
+def check_patterns(case):
+    of_jacobian, of_hessian = (pattern.toarray() for pattern in case.patterns)
+    for jacobian in case.jacobians:
+        assert not jacobian[case.finite, 1:][:, ~of_jacobian].any(), "the Jacobian has an entry outside"
+    assert not case.expected["hessian"][case.finite][:, ~of_hessian].any(), "the Hessian has an entry outside"
+
+
+def check_colours(case):
+    flat, parameters = case.problem
+    of_jacobian = colour_jacobian(case.patterns[0], forward_mode=case.kind != "reverse")
+    of_hessian = colour_hessian(case.patterns[1])
+
+    def products(x, p):
+        on_rows = jacobian_products(flat, of_jacobian, x, parameters(p))
+        curvatures = hessian_products(flat, of_hessian, x, parameters(p), WEIGHT, case.y)[1]
+        return expand(of_jacobian, on_rows), expand(of_hessian, curvatures)
+
+    (jacobian, hessian), expected = case.at_samples(products), case.expected["hessian"]
+    case.agree("jacobian", jacobian, *(one[:, 1:] for one in case.jacobians))
+    # A stopped gradient or a custom rule can make JAX's Hessian lopsided.
+    case.agree("hessian", hessian, expected, expected.mT)
+
+
+def check_dense(case):
+    flat, parameters = case.problem
+    first, second = case.at_samples(
+        lambda x, p: (first_order(flat, x, parameters(p)), second_order(flat, x, parameters(p), WEIGHT, case.y))
+    )
+    for order, (gradient, jacobian, *_) in ("first", first), ("second", second):
+        case.agree(f"{order} order's gradient", gradient, *(one[:, 0] for one in case.jacobians))
+        case.agree(f"{order} order's jacobian", jacobian, *(one[:, 1:] for one in case.jacobians))
+    case.agree("Lagrangian's gradient", second[2], np.append(WEIGHT, -case.y) @ case.expected["jacobian"])
+    case.agree("hessian", second[3], case.expected["hessian"], case.expected["hessian"].mT)
+
+
+CHECKS = [check_lanewise, check_shortcuts, check_kernels, check_reversible, check_patterns, check_colours, check_dense]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_against_plain_jax(seed):
+    case = Case(seed)
+    for check in CHECKS:
+        check(case)
