@@ -1,5 +1,6 @@
 """The documentation's code runs, its links lead somewhere, and its reference matches the code."""
 
+import ast
 import dataclasses
 import re
 
@@ -12,6 +13,33 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PROMISE = re.compile(r"# prints: (.*)")
+
+
+def run_block(block, name, namespace, capsys):
+    """A statement prints exactly the lines that are promised beside and below it, if any are."""
+    statements, lines = ast.parse(block).body, block.splitlines()
+    starts = [0, *(statement.lineno - 1 for statement in statements[1:]), len(lines)]
+    for statement, start, stop in zip(statements, starts, starts[1:]):
+        exec(compile(ast.Module([statement], []), name, "exec"), namespace)
+        printed, promised = capsys.readouterr().out, PROMISE.findall("\n".join(lines[start:stop]))
+        assert not promised or printed.splitlines() == promised, lines[start]
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        "print(1)  # prints: 2\nprint(2)  # prints: 1",
+        "print(True)\nprint(False)  # prints: True",
+        "print(10.55)  # prints: 0.5",
+        "print(1); print(2)  # prints: 1",
+        "for i in 1, 2:\n    print(i)  # prints: 1",
+        "x = 1  # prints: 1\nprint(x)",
+    ],
+)
+def test_a_broken_promise_is_caught(block, capsys):
+    with pytest.raises(AssertionError):
+        run_block(block, "block", {}, capsys)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
@@ -21,10 +49,7 @@ def test_code_blocks_run_and_print_what_they_say(page, capsys):
     jax.config.update("jax_enable_x64", False)
     try:
         for block in BLOCK.findall(page.read_text()):
-            exec(compile(block, page.name, "exec"), namespace)
-            printed = capsys.readouterr().out
-            for promised in re.findall(r"# prints: (.*)", block):
-                assert promised in printed
+            run_block(block, page.name, namespace, capsys)
     finally:
         jax.config.update("jax_enable_x64", True)
     assert "jaxipm" in namespace

@@ -1,4 +1,4 @@
-"""What the releases 91b3c45 (0.1.0) and 2293c2c published. Lists may grow at their ends, and nothing in them may change."""
+"""What 91b3c45 (0.1.0) and 2293c2c published. Lists may grow at their ends, and nothing in them may change."""
 
 import dataclasses
 import importlib
