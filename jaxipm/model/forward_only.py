@@ -26,11 +26,16 @@ def reversible(function: Callable[..., Any]) -> Callable[..., Any]:
         def of_leaves(*leaves: Any) -> Any:
             return function(*jax.tree.unflatten(structure, leaves))
 
-        wrapped = jax.custom_jvp(of_leaves)
-        wrapped.defjvp(lambda primals, tangents: _jvp(of_leaves, primals, tangents), symbolic_zeros=True)
-        return wrapped(*leaves)
+        # JAX cannot compile a function that has both a ref and a custom rule.
+        return (of_leaves if holds_refs(jax.make_jaxpr(of_leaves)(*leaves)) else _with_rule(of_leaves))(*leaves)
 
     return call
+
+
+def _with_rule(function: Callable[..., Any]) -> Callable[..., Any]:
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(functools.partial(_jvp, function), symbolic_zeros=True)
+    return wrapped
 
 
 def _varies(leaf: Any) -> bool:
@@ -62,7 +67,7 @@ def _jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple
     def jacobians(*primals: Any) -> list[Array]:
         return jax.vmap(lambda seed: _varying(push(primals, along(seed))[1]), out_axes=-1)(seeds)
 
-    result, blocks = reversible(function)(*primals), iter(reversible(jacobians)(*primals))
+    result, blocks = _with_rule(function)(*primals), iter(_with_rule(jacobians)(*primals))
 
     def tangent(leaf: Array) -> Any:
         return next(blocks) @ step.astype(leaf.dtype) if _varies(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
@@ -78,8 +83,7 @@ def _has_reverse_mode(function: Callable[..., Any], primals: tuple[Any, ...], po
         return transpose(result)
 
     try:
-        traced = jax.make_jaxpr(pull_back)(primals, points)
+        jax.eval_shape(pull_back, primals, points)
     except ValueError:
         return False
-    # JAX cannot take a rule apart into its value and its tangent if it holds a ref.
-    return not holds_refs(traced)
+    return True

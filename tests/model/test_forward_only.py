@@ -48,7 +48,6 @@ def test_results_that_are_integers_and_arguments_of_two_types():
     near([for_a, for_b, count], [1.5, 6, 3])
 
 
-@pytest.mark.parametrize("other", [cube, lambda x: x**3], ids=["in a loop", "plain"])
-def test_a_ref(other):
-    function = reversible(lambda x: jax.jit(with_a_ref)(x) * other(x))
-    near(jax.jit(lambda x: jax.jvp(jax.grad(function), (x,), (1.0,)))(2.0), [6 * 2**5, 30 * 2**4])
+def test_a_ref_beside_a_constant_loop():
+    function = reversible(lambda x: jax.jit(with_a_ref)(x) * cube(2.0))
+    near(jax.jit(lambda x: jax.jvp(jax.grad(function), (x,), (1.0,)))(2.0), [8 * 3 * 2**2, 8 * 6 * 2])

@@ -74,9 +74,9 @@ class Walk:
         ):
             return self._scan(equation, operands)
         if _has_state(equation):
-            state, *results = rules.dense([self._state, *operands], [(), *shapes])
+            state, *reads = rules.dense([self._state, *operands], [(), *shapes])
             self._state = Fact((), state)
-            return [Fact(shape, sets if state.item() else None) for shape, sets in zip(shapes, results)]
+            return [Fact(shape, sets if state.item() else None) for shape, sets in zip(shapes, reads)]
         if name == "bcoo_transpose" and operands[1].constant and len(operands[0].shape) == 1:
             order = list(settings["permutation"])
             return [operands[0], Fact(shapes[1], constant=Deferred(lambda at: at[:, order], [operands[1].constant]))]
