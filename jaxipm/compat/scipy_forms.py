@@ -32,9 +32,16 @@ class Rows(NamedTuple):
     def is_equality(self) -> bool:
         return not (self.lower.any() or self.upper.any())
 
+    def limits(self, size: int | None) -> list[np.ndarray]:
+        if any(side.shape not in ((), (1,), (size,)) for side in (self.lower, self.upper, self.keep_feasible)):
+            raise ValueError(
+                f"{self.stated.name} returns {size} values. Give lb, ub and keep_feasible one entry, or one for each."
+            )
+        return [np.broadcast_to(side, size or 0) for side in (self.lower, self.upper)]
+
     def kept_rows_hold(self, values: np.ndarray) -> bool:
-        free = ~self.keep_feasible | (self.lower == self.upper)
-        return bool(np.all(free | ((self.lower <= values) & (values <= self.upper))))
+        lower, upper = self.limits(len(values))
+        return bool(np.all(~self.keep_feasible | (lower == upper) | ((lower <= values) & (values <= upper))))
 
 
 def as_dense(matrix: Any) -> np.ndarray:

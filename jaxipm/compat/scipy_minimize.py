@@ -89,7 +89,9 @@ def minimize(
             if int(solution.status) in FINAL:
                 break
         gradient = np.array(functions.gradient(point.x))
-        result = as_result(solution, point.x, gradient, run.host, blocks, iterations, bounds is not None)
+        result = as_result(
+            solution, point.x, gradient, run.host, blocks, iterations, None if bounds is None else limits
+        )
     result.execution_time = time.perf_counter() - began
     return result
 
@@ -114,6 +116,8 @@ class _Run:
             self.inner = limits[0] + np.nan_to_num(reach[0], posinf=0), limits[1] - np.nan_to_num(reach[1], posinf=0)
             self.inside = np.clip(start, *self.inner)
             self._trace()
+        sides = [block.limits(piece.size) for block, piece in zip(ordered, constraints)]
+        self.row_limits = tuple(np.concatenate([[], *(pair[i] for pair in sides)]) for i in (0, 1))
 
     def allowed(self, x: np.ndarray) -> bool:
         """Whether the objective may be called."""
@@ -130,14 +134,6 @@ class _Run:
             else:
                 piece.trace = trace_checks.trace(piece, self.inside, [] if piece in self.unchecked else points)
         trace_checks.drop_unfaithful([piece for piece in self.host.pieces if piece not in self.unchecked], points)
-
-    @property
-    def row_limits(self) -> tuple[np.ndarray, ...]:
-        sized = [(block, piece.size or 0) for block, piece in zip(self.ordered, self.host.constraints)]
-        return tuple(
-            np.concatenate([[], *(np.broadcast_to(getattr(block, side), size) for block, size in sized)])
-            for side in ("lower", "upper")
-        )
 
     def solve(self, settings: dict[str, Any], control: dict[str, Any]) -> tuple[Solution, Functions, dict[str, Any]]:
         """With the functions and the settings that it used."""

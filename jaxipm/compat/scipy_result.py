@@ -17,7 +17,7 @@ def as_result(
     host: HostFunctions,
     blocks: list[Rows],
     iterations: int,
-    has_bounds: bool,
+    bounds: tuple[np.ndarray, np.ndarray] | None,
 ) -> Any:
     """`blocks` are in the user's order. The solution and the functions have the equalities first."""
     from scipy.optimize import OptimizeResult
@@ -26,7 +26,8 @@ def as_result(
     duals, constraints = solution.multipliers, [host.constraints[i] for i in places]
     multipliers = [np.array((*duals.eq, *duals.ineq)[i]) for i in places]
     values = [piece.plain(x) for piece in constraints]
-    violation = float(np.max([0, *(violation_of(rows, (b.lower, b.upper)) for b, rows in zip(blocks, values))]))
+    excesses = [violation_of(rows, (block.lower, block.upper)) for block, rows in zip(blocks, values)]
+    violation, has_bounds = float(np.max([violation_of(x, bounds) if bounds else 0, *excesses])), bounds is not None
     given = solution.hessian == "exact" and not all(piece.is_exact for piece in host.pieces)
     return OptimizeResult(
         x=x,

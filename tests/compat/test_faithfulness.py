@@ -322,6 +322,7 @@ def test_a_trace_without_second_derivatives(mixed):
     "message, fun, given",
     [
         ("fun must return \\(value, gradient\\)", bowl, dict(jac=True)),
+        (r"constraints\[0\] returns 2 values", bowl, dict(constraints=NonlinearConstraint(abs, [0, 0, 0], 9))),
         (r"constraints\[0\] returned .*Return real", bowl, dict(constraints=dict(type="ineq", fun=lambda x: x > 0))),
     ],
 )
