@@ -5,13 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm.api import calls, concrete
-from jaxipm.api.packing import Inputs, pack
-from jaxipm.api.tracing import flatten_problem
+from jaxipm.api.packing import pack
 from jaxipm.arrays.bundle import Packed
 from jaxipm.ipm import iteration
 from jaxipm.ipm.plan import Plan
 from jaxipm.model.scaled import Model
-from jaxipm.options import Options
 from jaxipm.stepping.functions import TracedFunctions
 from jaxipm.stepping.padding import COMMON_SIZES, Sizes
 from jaxipm.stepping.shared import SharedStepper
@@ -23,9 +21,7 @@ class Stepper:
     """Use it under jit."""
 
     def __init__(self, problem, x0, *args, **options):
-        settings, numbers = Options(**options).split()
-        inputs = Inputs(jnp.asarray(x0), jax.tree.map(jnp.asarray, args), None)
-        flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
+        (parameters, inputs, numbers), flat, settings = calls.prepare(problem, x0, args, None, options)
         shared = jax.tree.map(lambda _: False, inputs)
         job, batched = pack(flat, parameters, inputs, shared, numbers, jnp.zeros((1,), np.int32))
         self.job = jax.tree.map(lambda leaf: leaf[..., None], job)._replace(

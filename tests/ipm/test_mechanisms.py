@@ -9,6 +9,7 @@ import jaxipm
 from jaxipm.ipm.barrier import loqo, mehrotra, quality
 from jaxipm.ipm.barrier.rule import Guidance
 from jaxipm.ipm.iterate.newton import Newton
+from jaxipm.ipm.plan import RULES
 from jaxipm.ipm.steps import merit, normal, trust_region
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.status import StepKind
@@ -65,6 +66,52 @@ def test_loqo_and_probing_follow_their_formulas():
     # The affine step takes x and the multiplier of y to zero, so nothing of complementarity is left.
     near(by_probing, 0)
     near(corrector, [0, 0])
+
+
+def test_mehrotras_sigma_and_corrector_match_an_affine_step_in_numpy():
+    # A quadratic program with an equality, an inequality and bounds on one side and on both. Its gradients are of
+    # order 1, so nothing is scaled. Each limit is a row of gaps = limits @ (x, slack) − offsets.
+    hessian, slope = np.array([[2, 0.5, 0], [0.5, 1, 0], [0, 0, 0.5]]), np.array([1.0, -4, 2])
+    rows, targets = np.array([[1.0, 1, 1], [1, -2, 0.5]]), np.array([2.0, -1])
+    limits, offsets = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, -1, 0, 0]]), np.array([0, 0, 0, -2])
+    problem = jaxipm.Problem(
+        lambda x: x @ hessian @ x / 2 + slope @ x,
+        eq=lambda x: rows[0] @ x - targets[0],
+        ineq=lambda x: rows[1] @ x - targets[1],
+        bounds=([0, 0, -np.inf], [np.inf, 2, np.inf]),
+    )
+    rules = [RULES[name] for name in ("conditional-mpc", "mpc", "probing")]
+
+    @jax.jit
+    def propose(steps):
+        iterate = iterate_after(steps, problem, np.array([1.5, 0.4, 0.7]), barrier="monotone")
+        newton, box = newton_at(iterate), iterate.model.box
+        return iterate.point, box.paired, iterate.model.scales, [rule(newton, FREE) for rule in rules]
+
+    for steps in (0, 1):
+        point, paired, scales, (conditional, mpc, probing) = jax.device_get(propose(steps))
+        near(np.concatenate([leaf.ravel() for leaf in scales]), 1)
+        v, z = point.v[:, 0], point.z[paired]
+        gap, jacobian = limits @ v - offsets, np.c_[rows, [0, -1]]
+        # Newton's step on the KKT conditions with gap·z = 0, unreduced, for (dv, the next y, dz).
+        matrix = np.block(
+            [
+                [np.pad(hessian, (0, 1)), -jacobian.T, -limits.T],
+                [jacobian, np.zeros((2, 6))],
+                [z[:, None] * limits, np.zeros((4, 2)), np.diag(gap)],
+            ]
+        )
+        residual = np.r_[np.r_[hessian @ v[:3] + slope, 0] - limits.T @ z, jacobian @ v - targets, gap * z]
+        step = np.linalg.solve(matrix, -residual)
+        dgap, dz = limits @ step[:4], step[6:]
+        primal, dual = (min(1, *(-a / d)[d < 0]) for a, d in ((gap, dgap), (z, dz)))
+        sigma = ((gap + primal * dgap) @ (z + dual * dz) / (gap @ z)) ** 3
+        assert 0 < sigma < 1 and np.all(dgap * dz != 0) and primal != dual
+        for proposal in (conditional, mpc, probing):
+            np.testing.assert_allclose(proposal.mu, sigma * np.mean(gap * z), rtol=1e-5)
+        for proposal in (conditional, mpc):
+            np.testing.assert_allclose(proposal.corrector[paired], -dgap * dz, rtol=1e-5)
+        assert conditional.conditional and not mpc.conditional and probing.corrector is None
 
 
 WAVY = Shelf(

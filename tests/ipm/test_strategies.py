@@ -4,16 +4,22 @@ import jax
 import numpy as np
 import pytest
 
+from jaxipm.api.calls import prepare
+from jaxipm.ipm.plan import RULES, Plan
+from jaxipm.options import FIELDS
 from tests import planted
-from tests.support import near
+from tests.support import HS71, HS71_ARGS, HS71_START, near
 
-# Each line is a compilation, so choices that do not depend on each other share one.
+# Each line is a compilation, so choices that do not depend on each other share one. The methods with no direct
+# step, and the Hessians known only by products, use no adaptive barrier rule.
 OPTIONS = [
     dict(method="short-step", hessian="bfgs"),
     dict(barrier="monotone", hessian="sr1"),
     dict(barrier="quality", start="affine-2", feasible=[False, False, True, True]),
-    dict(barrier="loqo", start="affine-1", globalisation="filter", hessian="finite-difference"),
-    dict(barrier="probing", hessian="hvp"),
+    dict(barrier="loqo", start="affine-1", globalisation="filter"),
+    dict(barrier="probing"),
+    dict(start="affine-1", globalisation="filter", hessian="finite-difference"),
+    dict(hessian="hvp"),
     dict(method="hybrid", barrier="mpc", hessian="lbfgs"),
     dict(method="trust-region", barrier="monotone", start="affine-2", hessian="bfgs"),
     dict(method="trust-region", start="plain", feasible=True),
@@ -44,6 +50,13 @@ def expected_tangent(problems, direction, member):
     hessian = d["hessian"] + 2 * multiplier * d["bend"][0] * np.eye(planted.N)
     matrix = np.block([[hessian, active.T], [active, np.zeros((5, 5))]])
     return np.linalg.solve(matrix, np.r_[-direction[member], np.zeros(5)])[: planted.N]
+
+
+def test_each_barrier_rule_is_in_the_plan_of_a_line_that_takes_direct_steps():
+    # The default rule is run by nearly every other test.
+    plans = [Plan.of(*prepare(HS71, HS71_START, (HS71_ARGS,), None, options)[1:]) for options in [{}, *OPTIONS]]
+    used = {getattr(plan.method, "rule", None) for plan in plans if getattr(plan.method, "direct_steps", True)}
+    assert [name for name in FIELDS["barrier"].metadata["choices"] if RULES[name] not in used] == []
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
