@@ -51,7 +51,7 @@ def describe(solution: Any) -> str:
 
 def _member(index: tuple[int, ...], batch: tuple[int, ...], leaf: Any) -> Any:
     """`vmap` with `out_axes=-1` puts the batch last."""
-    array = np.asarray(leaf)
+    array: Any = np.asarray(leaf)
     return array[index] if array.shape[: len(batch)] == batch else array[(..., *index)]
 
 
