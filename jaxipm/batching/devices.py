@@ -1,5 +1,6 @@
 """Spreading a batch over devices. Each runs its own lanes, with no collective in the loop."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
 
 
 class Placement(NamedTuple):
@@ -82,6 +83,25 @@ def move_to(placement: Placement, tree: Any) -> Any:
     return jax.tree.map(move, tree)
 
 
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """For a trace that is kept. An equation remembers the mesh that was set, and then runs under no other."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def _unsplit(tree: Any) -> Any:
+    """Each device gets the whole of each array. XLA would otherwise split one problem, and put collectives in loops."""
+
+    def gather(leaf: Any) -> Any:
+        mesh = jax.typeof(leaf).sharding.mesh
+        if mesh.size <= 1 or mesh.manual_axes:
+            return leaf
+        whole = NamedSharding(mesh, PartitionSpec())
+        leaf = jax.sharding.reshard(leaf, whole) if mesh.explicit_axes else leaf
+        return jax.lax.with_sharding_constraint(leaf, whole) if mesh.auto_axes else leaf
+
+    return jax.tree.map(gather, tree)
+
+
 def spread(
     placement: Placement | None, run: Callable[..., Any], size: int, operands: Any, batched: Any, own: Any = ()
 ) -> tuple[Any, Any]:
@@ -91,7 +111,7 @@ def spread(
     label -1.
     """
     if placement is None:
-        return run(jnp.arange(size, dtype=jnp.int32), operands, own)
+        return _unsplit(run(jnp.arange(size, dtype=jnp.int32), *_unsplit((operands, own))))
     padding = -size % placement.parts
     split, whole = PartitionSpec(placement.axes), PartitionSpec()
 

@@ -4,11 +4,15 @@ import concurrent.futures
 import re
 import socket
 
+import pytest
+
 from tests.support import run_python
 
 
-def test_two_devices():
-    assert "[100%]" in run_python("-m", "pytest", "-n0", "-q", "tests/batching/two_devices.py", JAX_NUM_CPU_DEVICES="2")
+@pytest.mark.parametrize("part", ["not set_mesh", "set_mesh"])
+def test_two_devices(part):
+    command = "-m", "pytest", "-n0", "-q", "tests/batching/two_devices.py", "-k", part
+    assert "[100%]" in run_python(*command, JAX_NUM_CPU_DEVICES="2")
 
 
 def test_two_hosts_on_loopback():

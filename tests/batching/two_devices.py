@@ -76,3 +76,32 @@ def test_inside_the_users_own_shard_map():
     mesh, split = Mesh(np.array(jax.devices()), ("data",)), PartitionSpec("data")
     mapped = jax.shard_map(lambda p: project(p).x, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     near(jax.jit(mapped)(points(4)), points(4) / 3)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=lambda kind: kind.name)
+def mesh(request):
+    mesh = Mesh(np.array(jax.devices()[::-1]), ("data",), axis_types=(request.param,))
+    with jax.set_mesh(mesh):
+        yield mesh
+
+
+def test_solve_under_set_mesh(mesh):
+    for p in (np.array([3.0, 4.0]), jax.device_put(np.array([3.0, 4.0]), PartitionSpec("data"))):
+        solution = jaxipm.solve(BALL, np.zeros(2), p, 1.0)
+        near(solution.x, [0.6, 0.8])
+        assert solution.x.devices() == set(jax.devices()) and "SOLVED" in repr(solution)
+
+
+def test_solve_batch_under_set_mesh_is_spread_over_it(mesh):
+    solutions, split = project(points(6)), NamedSharding(mesh, PartitionSpec("data"))
+    near(solutions.x, points(6) / 3)
+    assert solutions.x.sharding.is_equivalent_to(split, 2) and solutions.message == "6 of 6 succeeded."
+
+
+def test_gradients_under_set_mesh(mesh):
+    # The objective is (|p| − r)², with |p| = 3 and r = 1.
+    one = jax.grad(lambda p: jaxipm.solve(BALL, np.zeros(2), p, 1.0).objective)
+    near(one(points(2)[1]), 4 * points(2)[1] / 3)
+    by_point, by_radius = jax.jit(jax.grad(lambda p, r: project(p, r).objective.sum(), (0, 1)))(points(5), 1.0)
+    near(by_point, 4 * points(5) / 3)
+    near(by_radius, -4 * 5)
