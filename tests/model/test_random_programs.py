@@ -20,7 +20,7 @@ from jaxipm.model.shortcuts import with_shortcuts
 from jaxipm.model.sparsity.colouring import colour_hessian, colour_jacobian
 from jaxipm.model.sparsity.compressed import expand, hessian_products, jacobian_products
 from jaxipm.model.sparsity.patterns import hessian_pattern, jacobian_pattern
-from tests.programs import program
+from tests.programs import SPECIAL, program
 
 WEIGHT, Y = 0.5, np.cos(np.arange(11.0))
 
@@ -153,8 +153,9 @@ def check_dense(case):
 CHECKS = [check_lanewise, check_shortcuts, check_kernels, check_reversible, check_patterns, check_colours, check_dense]
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_against_plain_jax(seed):
-    case = Case(seed)
+@pytest.mark.parametrize("which", range(2))
+@pytest.mark.parametrize("kind", ["plain", *SPECIAL])
+def test_against_plain_jax(kind, which):
+    case = Case([seed for seed in range(100) if program(seed).kind == kind][which])
     for check in CHECKS:
         check(case)
