@@ -126,7 +126,7 @@ class Solution:
         None for an empty batch, and for a stored solution that does not tell.
         """
         codes = np.unique(self._diagnosis.hessian)
-        return HESSIANS[codes[0]] if len(codes) == 1 and codes[0] >= 0 else None
+        return HESSIANS[int(codes[0])] if len(codes) == 1 and codes[0] in range(len(HESSIANS)) else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle without the mode gets its leaf, so that it has the structure of any other solution."""

@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxipm.arrays.compiling import outside_any_trace
 from jaxipm.arrays.precision import solver_settings
+from jaxipm.batching.devices import without_mesh
 from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
 from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Recording, is_float
@@ -45,7 +46,8 @@ def flatten_problem(
     if key in traces:
         return traces[key]
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    flat, parameters = _trace(problem, *jax.tree.unflatten(structure, shapes))
+    with without_mesh():
+        flat, parameters = _trace(problem, *jax.tree.unflatten(structure, shapes))
     # A tracer dies with its trace, so a problem that holds one is traced each time.
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parameters)):
         if outside_any_trace() and jax.device_count() == 1:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -53,7 +55,16 @@ def as_dense(matrix: Any) -> np.ndarray:
 
 
 def _with_args(function: Any, args: tuple[Any, ...]) -> Any:
-    return (lambda *inputs: function(*inputs, *args)) if callable(function) else None
+    def call(*inputs: Any) -> Any:
+        try:
+            return function(*inputs, *args)
+        except (AttributeError, jax.errors.TracerArrayConversionError):
+            # A function that needs JAX's arrays for x may need them in args too: for `.at`, or an index in a loop.
+            if not (args and isinstance(inputs[0], Array)):
+                raise
+            return function(*inputs, *jax.tree.map(lambda a: jnp.asarray(a) if type(a) is np.ndarray else a, args))
+
+    return call if callable(function) else None
 
 
 def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Stated:
@@ -68,21 +79,22 @@ def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: 
         return weights[0] * np.array([hessp(x, column, *args) for column in np.eye(len(x))])
 
     given = hessian if callable(hess) or callable(hessp) else None
+    bound = _with_args(fun, args)
     if jac is not True:
-        return Stated("fun", _with_args(fun, args), _with_args(fun, args), _with_args(jac, args), given)
+        return Stated("fun", bound, bound, _with_args(jac, args), given)
     last: dict[bytes, Any] = {}
 
     def both(x: np.ndarray) -> Any:
         if (key := x.tobytes()) not in last:
             last.clear()
-            last[key] = fun(x, *args)
+            last[key] = bound(x)
             if not hasattr(last[key], "__getitem__") or getattr(last[key], "ndim", 1) == 0:
                 raise ValueError(
                     f"With jac=True, fun must return (value, gradient), but it returned {last.pop(key)!r}."
                 )
         return last[key]
 
-    return Stated("fun", lambda x: fun(x, *args)[0], lambda x: both(x)[0], lambda x: both(x)[1], given)
+    return Stated("fun", lambda x: bound(x)[0], lambda x: both(x)[0], lambda x: both(x)[1], given)
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

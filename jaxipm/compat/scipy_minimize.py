@@ -23,6 +23,7 @@ from jaxipm.problem import Problem
 from jaxipm.solution import Solution
 from jaxipm.status import Status
 from jaxipm.stepping.functions import Functions, TracedFunctions
+from jaxipm.stepping.interrupts import interruptible
 
 DIFFERENCES_TOL = 1e-7
 """Differences leave ten digits of a gradient at best, and fewer where the function is large beside it."""
@@ -33,6 +34,7 @@ Limits = tuple[np.ndarray, np.ndarray]
 
 
 @also_in_scipys_order
+@interruptible
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

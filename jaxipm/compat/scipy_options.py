@@ -63,7 +63,7 @@ def read_options(given: dict[str, Any], hess: Any) -> dict[str, Any]:
     elif isinstance(hess, optimize.HessianUpdateStrategy):
         settings.setdefault("hessian", "sr1" if isinstance(hess, optimize.SR1) else "bfgs")
     if unknown := [name for name in settings if name not in (*FIELDS, *TOLERANCES, *READ_ELSEWHERE, *WITHOUT_EFFECT)]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", optimize.OptimizeWarning, stacklevel=4)
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", optimize.OptimizeWarning, stacklevel=5)
     return {name: value for name, value in settings.items() if name in FIELDS}
 
 

@@ -44,6 +44,7 @@ def _single(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     status, count = Status(int(solution.status)), int(solution.iterations)
     residuals = ", ".join(f"{name} {float(value):.1e}" for name, value in solution.residuals._asdict().items())
     rows = [("objective", f"{float(solution.objective):.8g}"), *_leaves(solution.x, _values), ("residuals", residuals)]
+    rows += _hessian(solution)
     if status != Status.SOLVED:
         rows.append(("message", describe(solution)))
     return f"Solution: {status.name} after {count} iteration{'s' * (count != 1)}", rows
@@ -56,9 +57,13 @@ def _batch(solution: Any) -> tuple[str, list[tuple[str, str]]]:
         rows.append(("iterations", _spread(np.asarray(solution.iterations))))
     if success.any():
         rows.append(("objective", _spread(np.asarray(solution.objective, float)[success])))
-    rows += _leaves(solution.x, lambda leaf: f"{leaf.dtype}{list(leaf.shape)}")
+    rows += _leaves(solution.x, lambda leaf: f"{leaf.dtype}{list(leaf.shape)}") + _hessian(solution)
     shape = " x ".join(f"{length:,}" for length in success.shape)
     return f"Solution: batch of {shape}, {success.sum():,} succeeded", rows
+
+
+def _hessian(solution: Any) -> list[tuple[str, str]]:
+    return [] if solution.hessian in ("exact", None) else [("hessian", solution.hessian)]
 
 
 def _spread(values: np.ndarray) -> str:

@@ -329,3 +329,13 @@ def test_a_trace_without_second_derivatives(mixed):
 def test_bad_input(message, fun, given):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxipm.minimize(fun, [1.0, 2.0], **given)
+
+
+def test_a_function_that_needs_jaxs_arrays_in_args_gets_them():
+    def in_a_loop(x, targets):
+        return jax.lax.fori_loop(0, 2, lambda i, total: total + (x[i] - targets[i]) ** 2, 0.0)
+
+    for fun, expected in (in_a_loop, [3, 4]), (lambda x, t: jnp.sum((x - t.at[0].set(1)) ** 2), [1, 4]):
+        result = jaxipm.minimize(fun, np.zeros(2), args=(np.array([3.0, 4.0]),))
+        assert result.success and result.derivatives["jac"] == "exact"
+        near(result.x, expected)

@@ -166,7 +166,7 @@ def on_the_host(x):
 def test_the_default_does_without_second_derivatives_and_says_so():
     problem = jaxipm.Problem(on_the_host, eq=lambda x: x.sum() - 4)
     for solution in jaxipm.solve(problem, np.zeros(2)), jaxipm.solve_batch(problem, np.eye(2)):
-        assert np.all(solution.success) and solution.hessian == "bfgs"
+        assert np.all(solution.success) and solution.hessian == "bfgs" and "bfgs" in repr(solution)
         near(solution.x, 2)
     for mode in ("exact", "hvp"):
         with pytest.raises(TypeError, match="second derivatives of objective.*Leave hessian unset"):
