@@ -289,7 +289,7 @@ def stray(rng, u, v, p):
         lambda: u[rng.integers(-2 * N, 2 * N, N)] * v + u,
         lambda: u.at[where].add(v[:5] ** 2, mode="promise_in_bounds"),
         lambda: u.at[where].set(v[:5] ** 2, mode="promise_in_bounds", unique_indices=True),
-        lambda: fit(lax.broadcast_in_dim(u[:9].reshape(3, 3), (3, 3), (1, 0))) * v,
+        lambda: fit(lax.broadcast_in_dim(u[:9].reshape(3, 3), (3, 2, 3), (2, 0))) * v,
     )()
 
 
@@ -306,7 +306,7 @@ def refs(rng, u, v, p):
         lambda: jax.jit(write)(4, None),
         lambda: lax.fori_loop(1, 4, write, None),
     )()
-    return pick(rng, lambda: ref[...], lambda: jax.freeze(ref))()
+    return pick(rng, lambda: ref[...], lambda: jnp.append(ref[5:], ref[:5]), lambda: jax.freeze(ref))()
 
 
 def single(rng, u, v, p):

@@ -39,7 +39,7 @@ TIGHT = dict(
     rows=lambda x, p: jnp.tile(jnp.prod(x.reshape(4, 3), 1), 3),
     cumsum=lambda x, p: lax.cumsum(x.reshape(4, 3), 1, reverse=True).ravel(),
     vmap=lambda x, p: jax.vmap(lambda v: jnp.outer(v, v) @ v)(x.reshape(6, 2)).T.ravel(),
-    permuted_constant=lambda x, p: lax.broadcast_in_dim(BAND, (N, N), (1, 0)) @ x,
+    permuted_constant=lambda x, p: lax.broadcast_in_dim(BAND, (N, 2, N), (2, 0))[:, 0] @ x,
     many_cases=lambda x, p: lax.select_n(np.int32(6 * PLACES), *(x[::-1] if i % 4 else x for i in range(70))),
     stack=lambda x, p: jnp.stack(jnp.unstack(x.reshape(3, 4))[::-1], 1).ravel(),
     scan=lambda x, p: lax.scan(lambda before, v: (v, before * v), p, x)[1],
@@ -74,7 +74,7 @@ LAYERS = TIGHT | LOOSE
 def through_a_ref(x, write=lambda store: store()):
     ref = jax.new_ref(jnp.zeros_like(x))
     write(lambda *_: ref.__setitem__(..., x**2))
-    return ref[...]
+    return jnp.append(ref[:2], ref[2:])
 
 
 def check(function, forward_mode=True):
@@ -158,7 +158,7 @@ def test_printing_leaves_a_pattern_as_it_is():
 @pytest.mark.parametrize(
     "rows",
     [
-        lambda x: lax.broadcast_in_dim(x[:9].reshape(3, 3), (3, 3), (1, 0)).ravel(),
+        lambda x: lax.broadcast_in_dim(x[:9].reshape(3, 3), (3, 2, 3), (2, 0)).ravel(),
         lambda x: x[np.array([0, 1, 40])],
         lambda x: x.at[np.array([2, 40])].set(x[:2], mode="promise_in_bounds", unique_indices=True),
     ],
