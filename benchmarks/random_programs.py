@@ -9,17 +9,19 @@ import argparse
 import collections
 import gc
 import json
+import multiprocessing
 import os
 import pathlib
 import subprocess
 import tempfile
+from collections.abc import Iterator
 
 import jax
 
 from tests.model.test_random_programs import CHECKS, Case, NoReference
 from tests.support import ROOT, quick_compile_flags
 
-KEPT_PROGRAMS = 25
+IN_A_PROCESS = 50
 """Each compiled program maps memory pages, of which a process may hold only so many."""
 
 
@@ -27,23 +29,39 @@ def _headline(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:160]}"
 
 
-def outcome(seed: int) -> dict:
+def outcomes(seed: int) -> Iterator[dict]:
+    """The last is the true one. Each before it stands if XLA aborts the process in the next step."""
+    yield dict(faults={}, skipped="the process ended in plain JAX")
     try:
         case = Case(seed)
     except NoReference as error:
-        return dict(faults={}, skipped=_headline(error))
-    faults = {}
+        yield dict(faults={}, skipped=_headline(error))
+        return
+    faults, about = {}, dict(kind=case.kind, recipe=case.program.recipe)
     for check in CHECKS:
+        yield dict(about, faults={**faults, check.__name__: "the process ended"})
         try:
             check(case)
         except Exception as error:
             faults[check.__name__] = _headline(error)
-    return dict(faults=faults, kind=case.kind, recipe=case.program.recipe)
+    yield dict(about, faults=faults)
 
 
-def read(log: pathlib.Path) -> dict[int, dict]:
-    """The last record of each seed."""
-    return {record["seed"]: record for record in map(json.loads, log.read_text().splitlines())}
+def work(seeds: list[int], path: pathlib.Path) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 100)
+    commit = subprocess.run(["git", "describe", "--always", "--dirty"], cwd=ROOT, capture_output=True, text=True).stdout
+    code = f"{commit.strip() or 'no commit'}, JAX {jax.__version__}"
+    with path.open("a", buffering=1) as log:
+        for seed in seeds:
+            for outcome in outcomes(seed):
+                print(json.dumps(dict(seed=seed, code=code, **outcome)), file=log)
+
+
+def read(log: pathlib.Path, start: int = 0) -> dict[int, dict]:
+    """The last record of each seed, from a byte on."""
+    return {record["seed"]: record for record in map(json.loads, log.read_bytes()[start:].splitlines())}
 
 
 def main() -> None:
@@ -55,30 +73,25 @@ def main() -> None:
     parser.add_argument("--again", action="store_true")
     given = parser.parse_args()
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_compile_flags()}".strip()
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    gc.set_threshold(100_000, 20, 100)
-    commit = subprocess.run(["git", "describe", "--always", "--dirty"], cwd=ROOT, capture_output=True, text=True).stdout
-    code = f"{commit.strip() or 'no commit'}, JAX {jax.__version__}"
-    with given.log.open("a", buffering=1) as log:
-        done = read(given.log)
-        seeds = [seed for seed in range(given.count) if seed not in done or (given.again and done[seed]["faults"])]
-        for i, seed in enumerate(seeds, 1):
-            # This record stands if XLA aborts the process.
-            print(json.dumps(dict(seed=seed, code=code, faults={"process": "ended here"})), file=log)
-            print(json.dumps(dict(seed=seed, code=code, **outcome(seed))), file=log)
-            if i % KEPT_PROGRAMS == 0:
-                jax.clear_caches()
-    records = read(given.log).values()
-    for record in records:
+    given.log.touch()
+    done = read(given.log)
+    seeds = [seed for seed in range(given.count) if seed not in done or (given.again and done[seed]["faults"])]
+    while seeds:
+        start = given.log.stat().st_size
+        worker = multiprocessing.get_context("spawn").Process(target=work, args=(seeds[:IN_A_PROCESS], given.log))
+        worker.start()
+        worker.join()
+        if not (tried := read(given.log, start)):
+            raise SystemExit("The worker could not start.")
+        seeds = seeds[len(tried) :]
+    verdicts = collections.Counter()
+    for record in read(given.log).values():
+        verdicts[record["code"], "faulty" if record["faults"] else record.get("skipped", "agree")] += 1
         if record["faults"]:
             print(record)
-    verdicts = (
-        (r["code"], "faulty" if r["faults"] else "no reference" if "skipped" in r else "agree") for r in records
-    )
-    for (code, verdict), count in sorted(collections.Counter(verdicts).items()):
+    for (code, verdict), count in sorted(verdicts.items()):
         print(f"{code}: {count} {verdict}")
-    raise SystemExit(any(record["faults"] for record in records))
+    raise SystemExit(any(verdict == "faulty" for _, verdict in verdicts))
 
 
 if __name__ == "__main__":
