@@ -15,7 +15,7 @@ def first_order(flat: FlatProblem, x: Array, parameters: Parameters) -> tuple[Ar
     gradient = jax.grad(flat.objective)(x, parameters)
     if flat.sparsity is not None:
         return gradient, expand(flat.sparsity.jacobian, jacobian_products(flat, flat.sparsity.jacobian, x, parameters))
-    forward = flat.row_count > len(x) and rows_have_forward_mode(flat)
+    forward = flat.row_count > len(x) and not flat.has_refs and rows_have_forward_mode(flat)
     return gradient, (jax.jacfwd if forward else jax.jacrev)(flat.rows)(x, parameters)
 
 
@@ -34,4 +34,6 @@ def second_order(
     def along(seed: ArrayLike) -> tuple[Array, Array]:
         return jax.jvp(jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0]), (x,), (seed,))
 
-    return *first_order(flat, x, parameters), *jax.vmap(along, out_axes=(None, 0))(np.eye(len(x), dtype=x.dtype))
+    # Under `vmap` all that passes through a ref is mapped, so the gradient cannot be asked for unmapped.
+    gradients, hessian = jax.vmap(along)(np.eye(len(x), dtype=x.dtype))
+    return *first_order(flat, x, parameters), gradients[0], hessian

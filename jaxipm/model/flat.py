@@ -1,6 +1,7 @@
 """The user's functions, restated on flat vectors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.arrays.jaxprs import holds_refs
 from jaxipm.arrays.precision import Precision
 from jaxipm.model.forward_only import reversible
 from jaxipm.model.known_limits import KnownLimits
@@ -60,6 +62,10 @@ class FlatProblem:
     @property
     def row_count(self) -> int:
         return self.eq.size + self.ineq.size
+
+    @functools.cached_property
+    def has_refs(self) -> bool:
+        return any(holds_refs(self.programs[name].jaxpr) for name in FUNCTIONS)
 
     def objective(self, x: Array, parameters: Parameters) -> Array:
         return jnp.asarray(self.call("objective", x, parameters)[0]).astype(self.dtype)

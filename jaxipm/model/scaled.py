@@ -81,7 +81,7 @@ def _in_each_lane(
     """`function(flat, x, parameters, *others)`. `batched` tells which leaves of the parameters have a batch axis."""
     axes = (-1, vmap_axes(jax.tree.unflatten(jax.tree.structure(parameters), batched)), *[-1] * len(others))
     one, n = functools.partial(with_shortcuts, functools.partial(function, flat)), flat.x.size
-    if flat.is_sparse or (x.shape[-1] > 1 and n * max(n, flat.row_count) <= dense.LARGEST_FUSED):
+    if flat.is_sparse or flat.has_refs or (x.shape[-1] > 1 and n * max(n, flat.row_count) <= dense.LARGEST_FUSED):
         return lanewise(one, axes, x, parameters, *others)
     return jax.vmap(one, axes, -1)(x, parameters, *others)
 
