@@ -19,8 +19,12 @@ from collections.abc import Iterator
 import jax
 
 from tests.model.test_random_programs import CHECKS, Case, NoReference
-from tests.support import ROOT, quick_compile_flags
+from tests.support import ROOT
 
+UNOPTIMISED = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + (
+    " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+)
+"""Each program runs only a few times."""
 IN_A_PROCESS = 50
 """Each compiled program maps memory pages, of which a process may hold only so many."""
 
@@ -72,7 +76,7 @@ def main() -> None:
     )
     parser.add_argument("--again", action="store_true")
     given = parser.parse_args()
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_compile_flags()}".strip()
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {UNOPTIMISED}".strip()
     given.log.touch()
     done = read(given.log)
     seeds = [seed for seed in range(given.count) if seed not in done or (given.again and done[seed]["faults"])]

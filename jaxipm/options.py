@@ -35,6 +35,7 @@ class Options:
     linear_solver: str = _choice("auto", "dense", "sparse")
     lanes: int | None = None
     globalisation: str = _choice("kkt-error", "filter")
+    executor: str = _choice("auto", "numpy", "xla")
 
     def split(self) -> tuple["Options", dict[str, Any]]:
         """Separate what shapes the compiled program from the numbers that only pass through it.

@@ -6,14 +6,12 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
-from jaxipm.solution import Solution
-
 
 def _is_none(node: Any) -> bool:
     return node is None
 
 
-def leaf_axes(in_axes: Any, x0: Any, args: tuple[Any, ...], warm_start: Solution | None) -> tuple[tuple[Any, ...], int]:
+def leaf_axes(in_axes: Any, x0: Any, args: tuple[Any, ...], warm_start: Any) -> tuple[tuple[Any, ...], int]:
     """The batch axis of each leaf of (x0, args, warm_start), or None if it is shared; and the batch size."""
     operands = (x0, *args)
     if isinstance(in_axes, (tuple, list)):

@@ -6,20 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from jaxipm.api.axes import leaf_axes
 from jaxipm.api.concrete import solve_now
-from jaxipm.api.packing import Call, Inputs, axes_first, pack, unpack
-from jaxipm.api.resumable import solve_with_pauses
+from jaxipm.api.packing import Axes, Call, Earlier, Inputs
+from jaxipm.api.traced import solve_eagerly, solve_whole
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.arrays.compiling import compiled, outside_any_trace
-from jaxipm.arrays.precision import Precision, solver_settings
-from jaxipm.batching.devices import Placement, choose_placement, move_to, spread
-from jaxipm.batching.engine import run_jobs
-from jaxipm.batching.storage import with_storage
-from jaxipm.ipm.plan import Plan
+from jaxipm.arrays import lanes
+from jaxipm.arrays.compiling import outside_any_trace
+from jaxipm.arrays.precision import Precision
+from jaxipm.batching.devices import Placement, choose_placement, move_to
+from jaxipm.executor.eager import is_staging
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.smoothness import with_hessian_mode
 from jaxipm.model.trees import as_arrays
@@ -45,8 +42,8 @@ def solve(
 ) -> Solution:
     """Find a local minimum of `problem` from the start `x0`.
 
-    The call compiles by itself, and works under `jit`, `vmap`, `scan` and `grad`. Numerical failure is reported
-    in the solution's `status`, never raised.
+    On a CPU it starts at once, and compiles by itself when that is repaid. It works under `jit`, `vmap`, `scan`
+    and `grad`. Numerical failure is reported in the solution's `status`, never raised.
 
     Args:
         problem: what to solve.
@@ -58,14 +55,12 @@ def solve(
         max_time: seconds, not counting compilation, after which the best point so far is returned. Neither this nor
             `callback` works under a trace.
         **options: `tol`, `max_iter`, `method`, `barrier`, `globalisation`, `hessian`, `lbfgs_memory`, `start`,
-            `feasible`, `smoothing`, `verbose`, `history`, `memory_limit`, `linear_solver` and `lanes`. The manual's
-            page on options describes them.
+            `feasible`, `smoothing`, `verbose`, `history`, `memory_limit`, `linear_solver`, `lanes` and `executor`.
+            The manual's page on options describes them.
     """
     call, flat, settings = prepare(problem, x0, args, warm_start, options)
     control = read_control(callback, max_time, settings)
-    if _can_pause(control):
-        return _warn_of_tol(solve_now(call, flat, settings, control), call)
-    return _warn_of_tol(_solve_whole(call, flat, settings, None, 1, None, False), call)
+    return _warn_of_tol(_run(call, flat, settings, control), call)
 
 
 def prepare(
@@ -73,7 +68,7 @@ def prepare(
 ) -> tuple[Call, FlatProblem, Options]:
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args)
-    return Call(parameters, inputs, numbers), flat, with_hessian_mode(flat, settings)
+    return Call(parameters, numbers, inputs), flat, with_hessian_mode(flat, settings)
 
 
 def read_control(callback: Any, max_time: Any, options: Options) -> Control:
@@ -82,16 +77,29 @@ def read_control(callback: Any, max_time: Any, options: Options) -> Control:
     return Control(callback, None if max_time is None else checked_seconds("max_time", max_time), options.verbose)
 
 
-def _can_pause(control: Control, placement: Placement | None = None) -> bool:
-    """Several hosts must make the same calls, which their clocks would not."""
-    if outside_any_trace() and (placement is None or jax.process_count() == 1):
-        return True
-    if control.callback is not None or control.max_time is not None:
+def _run(
+    call: Call,
+    flat: FlatProblem,
+    options: Options,
+    control: Control,
+    axes: Axes = None,
+    size: int = 1,
+    placement: Placement | None = None,
+    progress: bool = False,
+) -> Solution:
+    # Several hosts must make the same calls, which their clocks would not.
+    concrete = outside_any_trace() and (placement is None or jax.process_count() == 1)
+    if not concrete and (control.callback is not None or control.max_time is not None):
         raise TypeError(
             "callback and max_time need Python between iterations, which jit, vmap and grad leave no room for, nor a "
             "batch that is spread in a run on several hosts. Call outside them, or use max_iter and history."
         )
-    return False
+    eager = not concrete and lanes.on_cpu() and jax.device_count() == 1 and not is_staging()
+    if size == 0 or not (concrete or eager):
+        return solve_whole(call, flat, options, axes, size, placement, progress).solution
+    with contextlib.closing(ProgressBar(size)) if progress else contextlib.nullcontext() as bar:
+        given = call, flat, options, control._replace(progress=bar) if bar else control, axes, size
+        return (solve_eagerly(*given) if eager else solve_now(*given, placement)).solution
 
 
 @interruptible
@@ -122,16 +130,13 @@ def solve_batch(
     inputs, settings, numbers = _read(problem, x0, args, warm_start, options)
     axes, size = leaf_axes(in_axes, *inputs)
     flat, parameters = flatten_problem(problem, inputs.x0, inputs.args, axes)
-    call, settings = Call(parameters, inputs, numbers), with_hessian_mode(flat, settings)
+    call, settings = Call(parameters, numbers, inputs), with_hessian_mode(flat, settings)
     placement = choose_placement(devices, jax.tree.leaves(call.inputs), axes, size)
     if devices is not None and placement is not None:
         call = move_to(placement, call)
     control = read_control(callback, max_time, settings)
-    if not _can_pause(control, placement) or size == 0:
-        return _warn_of_tol(_solve_whole(call, flat, settings, axes, size, placement, bool(progress)), call)
-    with contextlib.closing(ProgressBar(size)) if progress else contextlib.nullcontext() as bar:
-        solution = solve_with_pauses(call, flat, settings, control._replace(progress=bar), False, axes, size, placement)
-    return _warn_of_tol(solution, call)
+    axes = (None,) * len(jax.tree.leaves((parameters, numbers))) + axes
+    return _warn_of_tol(_run(call, flat, settings, control, axes, size, placement, bool(progress)), call)
 
 
 def _read(
@@ -149,7 +154,8 @@ def _read(
     if numbers["feasible"] is not None:
         numbers["feasible"] = as_arrays(numbers["feasible"], "feasible")
     args = tuple(as_arrays(arg, f"args[{i}]") for i, arg in enumerate(args))
-    return Inputs(as_arrays(x0, "x0"), args, warm_start), settings, numbers
+    earlier = None if warm_start is None else Earlier(warm_start.x, warm_start.multipliers, warm_start.status)
+    return Inputs(as_arrays(x0, "x0"), args, earlier), settings, numbers
 
 
 def _warn_of_tol(solution: Solution, call: Call) -> Solution:
@@ -162,28 +168,3 @@ def _warn_of_tol(solution: Solution, call: Call) -> Solution:
             stacklevel=4,
         )
     return solution
-
-
-@compiled("flat", "options", "axes", "size", "placement", "progress")
-@solver_settings()
-def _solve_whole(
-    call: Call,
-    flat: FlatProblem,
-    options: Options,
-    axes: tuple[int | None, ...] | None,
-    size: int,
-    placement: Placement | None,
-    progress: bool,
-) -> Solution:
-    """One program with no pause, and with derivatives. With no `axes`, its results have no batch axis."""
-    (call, batched), bar = axes_first(call, axes), ProgressBar(size) if progress else None
-
-    def run(members: Array, call: Call, own: Any) -> tuple[Solution, Any]:
-        stored, (parameters, inputs, numbers) = with_storage(flat, options, len(members)), call
-        jobs, batched_jobs = pack(stored, parameters, inputs, batched.inputs, numbers, members)
-        smoothing = jax.tree.map(lambda value: jnp.asarray(value).astype(flat.dtype), numbers["smoothing"])
-        results = run_jobs(Plan.of(stored, options), batched_jobs, bar, jobs, smoothing)
-        return unpack(flat, results, jobs, options.hessian), own
-
-    solution, _ = spread(placement, run, size, call, batched)
-    return jax.tree.map(lambda leaf: leaf[0], solution) if axes is None else solution

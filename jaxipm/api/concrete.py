@@ -1,84 +1,174 @@
-"""A `solve` outside any trace: which program runs it, and when one of its own has become worth compiling."""
+"""A call on concrete arrays: NumPy runs it at once, and XLA takes over when the work repays compiling.
 
-import functools
-import time
-import weakref
+Work is counted and never timed, so a script takes the same path, and gives the same bits, on every run.
+"""
+
+import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxipm.api.packing import Call, pack, unpack
-from jaxipm.api.resumable import solve_with_pauses
+from jaxipm.api import interpreted, resumable
+from jaxipm.api.packing import Axes, Call, Solved, no_warm_start
 from jaxipm.arrays import lanes
-from jaxipm.arrays.compiling import compiled
-from jaxipm.arrays.precision import solver_settings, unchecked
-from jaxipm.batching.capacity import dense_bytes
-from jaxipm.batching.devices import is_pinned
-from jaxipm.batching.storage import refuse_unless_dense_fits
+from jaxipm.arrays.precision import unchecked
+from jaxipm.batching.capacity import lane_count
+from jaxipm.batching.devices import Placement, home
+from jaxipm.executor.programs import EQUATION_WORK
+from jaxipm.executor.translation import meter
 from jaxipm.model.flat import FlatProblem
-from jaxipm.model.job import Job, Result, members_first
-from jaxipm.options import Options
-from jaxipm.solution import Solution
-from jaxipm.stepping.driver import Control, drive
-from jaxipm.stepping.functions import Functions, TracedFunctions
-from jaxipm.stepping.padding import COMMON_SIZES, Sizes
-from jaxipm.stepping.shared import SharedStepper
+from jaxipm.model.opaque import Functions
+from jaxipm.options import LARGEST_COUNT, Options
+from jaxipm.status import Status
+from jaxipm.stepping.driver import Control, Glance, Pace, drive
 
-PATIENCE = 2.0
-"""Seconds of shared solves after which a problem gets its own program: a fair part of what that will cost."""
-
-_spent: weakref.WeakKeyDictionary[FlatProblem, dict[Options, float]] = weakref.WeakKeyDictionary()
-"""Seconds on the shared program, but for the first solve, which compiles."""
+USUAL_PASSES = 10
+"""A run that has just begun is foreseen to take this many."""
+BATCH_COMPILE_FACTOR = 1.6
+"""The refill, and loops over lanes, make a batch's program dearer to compile than that of one problem."""
 
 
-def solve_now(call: Call, flat: FlatProblem, options: Options, control: Control) -> Solution:
-    spent = _spent.setdefault(flat, {})
-    if spent.get(options, 0) >= PATIENCE and not control.watches:
-        return solve_with_pauses(call, flat, options, control)
-    if not _can_share(call, flat, options):
-        return solve_with_pauses(call, flat, options, control, watched=True)
-    began, solution = time.perf_counter(), solve_on_shared_program(call, flat, options, control)
-    if not control.watches:
-        spent[options] = spent[options] + time.perf_counter() - began if options in spent else 0
-    return solution
-
-
-def solve_on_shared_program(
-    call: Call, flat: FlatProblem, options: Options, control: Control, functions: Functions | None = None
-) -> Solution:
-    """`functions` take the place of those of `flat`, which then gives only shapes and limits."""
-    refuse_unless_dense_fits(flat, options)
-    job, with_hessian = _job(call, flat, options.hessian), options.hessian == "exact"
+def solve_now(
+    call: Call,
+    flat: FlatProblem,
+    options: Options,
+    control: Control,
+    axes: Axes = None,
+    size: int = 1,
+    placement: Placement | None = None,
+    functions: Functions | None = None,
+) -> Solved:
+    """With no `axes`, the results have no batch axis."""
+    options = dataclasses.replace(options, verbose=False) if options.verbose else options
+    leaves, structure = jax.tree.flatten(call)
+    sharding = home(placement, leaves)
+    run: Any
+    if not lanes.on_cpu() or (sharding is not None and (placement is not None or jax.device_count() > 1)):
+        if options.executor == "numpy":
+            raise ValueError(
+                "executor='numpy' runs on the host, but this call is placed on an accelerator or on chosen devices. "
+                "Leave executor unset."
+            )
+        program = resumable.find(structure, flat, options, control.watches, axes, size, placement)
+        run = resumable.CompiledRun(program, call, control, sharding)
+    elif axes is None and (program := resumable.find(structure, flat, options, control.watches)).is_wanted:
+        run = resumable.CompiledRun(program, call, control, sharding)
+    else:
+        run = _Runs(call, flat, options, control, axes, size, functions, sharding)
     with unchecked():
-        stepper = SharedStepper(
-            Sizes.of(flat), options, job, functions or TracedFunctions(flat, job.parameters, with_hessian)
-        )
-        result = stepper.result(drive(stepper, control, flat.x))
-        outline = _outline(flat.x, flat.eq, flat.ineq, flat.objective_dtype, flat.dtype)
-        return _solution(result, job._replace(parameters={}, warm=None, kept=None), outline, options.hessian)
+        return run.finish(drive(run, control, flat.x))
 
 
-def _can_share(call: Call, flat: FlatProblem, options: Options) -> bool:
-    """Results must stay on a device that was chosen."""
-    # Conjugate gradients ask a question for each product, and the answers cannot be differentiated.
-    by_products = options.hessian == "hvp" or (options.hessian == "finite-difference" and flat.x.size > COMMON_SIZES[0])
-    dense = options.linear_solver != "sparse" and dense_bytes(flat, options) <= options.memory_limit
-    placed = jax.device_count() > 1 and any(map(is_pinned, jax.tree.leaves(call)))
-    return lanes.on_cpu() and Sizes.of(flat).is_small and dense and not by_products and not placed
+class _Runs:
+    """On the host, a call is a row of runs of a fixed size, each on the executor that is then the better one."""
+
+    def __init__(
+        self,
+        call: Call,
+        flat: FlatProblem,
+        options: Options,
+        control: Control,
+        axes: Axes,
+        size: int,
+        functions: Functions | None,
+        sharding: Any,
+    ) -> None:
+        self._call, self._flat, self._options, self._control = call, flat, options, control
+        self._axes, self._size, self._functions, self._sharding = axes, size, functions, sharding
+        self._run: Any = None
+        self._parts: list[Solved] = []
+        self._first, self._own_pace = 0, Pace()
+        self._may_switch = options.executor == "auto"
+        self._warm_call, self._warm_axes = (call, axes) if axes is None else _always_warm(call, flat, axes, size)
+        key = jax.tree.structure(self._warm_call), flat, options, control.watches, self._warm_axes
+        self._program = resumable.find(*key) if axes is None else resumable.find(*key, *self._room())
+
+    def _room(self) -> tuple[Any, ...]:
+        """A batch's program does not depend on its size, unless it would leave most of the lanes idle."""
+        if self._may_switch:
+            stored = interpreted.lay_out(self._flat, self._options, self._size)[0]
+            if 4 * self._size <= lane_count(stored, self._options, LARGEST_COUNT):
+                return (1 << (self._size - 1).bit_length(),)
+        leaves = zip(jax.tree.leaves(self._warm_call), self._warm_axes or ())
+        return None, None, sum(leaf.nbytes // self._size for leaf, axis in leaves if axis is not None)
+
+    @property
+    def pace(self) -> Pace:
+        return self._program.pace if self._program.is_wanted else self._own_pace
+
+    def _begin(self) -> None:
+        compiled = self._program.is_wanted
+        call, axes = (self._warm_call, self._warm_axes) if compiled else (self._call, self._axes)
+        count = self._program.size if compiled else interpreted.lay_out(self._flat, self._options, self._size)[2]
+        self._filled, self._passes, self._work = min(count, self._size - self._first), 0, 0.0
+        members = np.arange(self._first, self._first + count, dtype=np.int32)
+        members[self._filled :] = -1
+        call = call if axes is None else _members(call, axes, self._first, count)
+        if compiled:
+            self._run = resumable.CompiledRun(
+                self._program, call, self._control, None, None if axes is None else members
+            )
+        else:
+            given = self._flat, self._options, axes, self._size, members, self._functions
+            self._run = interpreted.InterpretedRun(call, *given)
+
+    def advance(self, passes: int) -> Glance:
+        if self._run is None:
+            self._begin()
+        run, first, before = self._run, self._first, meter.work
+        glance = run.advance(passes)
+        if not glance.running:
+            self._end(None)
+        if self._may_switch and not self._program.is_wanted:
+            self._count(meter.work - before, run.equations, (self._size - first) / self._filled)
+        return glance._replace(running=self._first < self._size, ended=first + glance.ended)
+
+    def _count(self, work: float, equations: int, runs: float) -> None:
+        self._program.spent += work
+        self._passes, self._work = self._passes + 1, self._work + work
+        whole_run = self._work * (max(1, USUAL_PASSES / self._passes) if self._run else 1)
+        cost = EQUATION_WORK * equations * (1 if self._axes is None else BATCH_COMPILE_FACTOR)
+        if self._program.spent + runs * whole_run - self._work > cost:
+            self._program.is_wanted = True
+            # The run begins again, unless someone has been shown its iterates or may be waiting for its best point.
+            if not self._control.watches and self._control.max_time is None:
+                self._run = None
+
+    def _end(self, status: Status | None) -> None:
+        solved, filled = self._run.finish(status), self._filled
+        self._parts.append(solved if self._axes is None else jax.tree.map(lambda a: np.asarray(a)[:filled], solved))
+        self._first, self._run = self._first + filled, None
+
+    def finish(self, status: Status | None) -> Solved:
+        while self._first < self._size:
+            if self._run is None:
+                self._begin()
+            self._end(status)
+        whole = self._parts[0] if len(self._parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *self._parts)
+        return jax.device_put(whole, self._sharding)
 
 
-_outline = functools.lru_cache(maxsize=256)(FlatProblem.outline)
+def _always_warm(call: Call, flat: FlatProblem, axes: tuple[int | None, ...], size: int) -> tuple[Call, Axes]:
+    """The same call with a warm start for each member, which may be one that cannot be used."""
+    given = call.inputs.warm_start
+    warm, axes = given or no_warm_start(flat), axes[: len(axes) - len(jax.tree.leaves(given))]
+    leaves, structure = jax.tree.flatten(warm)
+    if not np.ndim(warm.status):
+        warm = jax.tree.unflatten(structure, [np.broadcast_to(leaf, (size, *np.shape(leaf))) for leaf in leaves])
+    return call._replace(inputs=call.inputs._replace(warm_start=warm)), (*axes, *[0] * len(leaves))
 
 
-@compiled("flat", "hessian", quickly=True)
-@solver_settings()
-def _job(call: Call, flat: FlatProblem, hessian: str) -> Job:
-    shared = jax.tree.map(lambda _: False, call.inputs)
-    return pack(flat, call.parameters, call.inputs, shared, call.numbers, jnp.zeros(1, jnp.int32))[0]
+def _members(call: Call, axes: tuple[int | None, ...], first: int, count: int) -> Call:
+    """Past the end of the batch, its last member is repeated."""
 
+    def cut(leaf: Any, axis: int | None) -> Any:
+        if axis is None:
+            return leaf
+        given = np.asarray(leaf).swapaxes(0, axis)[first : first + count]
+        part = np.empty((count, *given.shape[1:]), given.dtype)
+        part[: len(given)], part[len(given) :] = given, given[-1]
+        return part.swapaxes(0, axis)
 
-@compiled("flat", "hessian", quickly=True)
-@solver_settings()
-def _solution(result: Result, job: Job, flat: FlatProblem, hessian: str) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], unpack(flat, members_first(result), job, hessian))
+    leaves, structure = jax.tree.flatten(call)
+    return jax.tree.unflatten(structure, map(cut, leaves, axes))

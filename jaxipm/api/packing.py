@@ -4,43 +4,58 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm.ipm.trace import COLUMNS
 from jaxipm.model.box import are_valid
 from jaxipm.model.flat import FlatProblem, Parameters
-from jaxipm.model.job import Duals, Job, Result, WarmStart, vmap_axes
+from jaxipm.model.job import Answer, Duals, Job, Result, WarmStart, vmap_axes
 from jaxipm.model.trees import Layout
 from jaxipm.options import HESSIANS
 from jaxipm.solution import Diagnosis, Evaluations, History, Multipliers, Residuals, Solution
 from jaxipm.status import Fault, Status
 
+Axes = tuple[int | None, ...] | None
+"""The batch axis of each leaf of a `Call`. None for `solve`, whose results have no batch axis."""
+
+
+class Earlier(NamedTuple):
+    """What a warm start reads of a `Solution`."""
+
+    x: Any
+    multipliers: Multipliers
+    status: Any
+
 
 class Inputs(NamedTuple):
-    """The arguments that may differ across a batch. Those that do have the batch axis first."""
+    """The arguments that `in_axes` covers."""
 
     x0: Any
     args: tuple[Any, ...]
-    warm_start: Solution | None
+    warm_start: Earlier | None
 
 
 class Call(NamedTuple):
     """The part of a call that can change without a new compilation."""
 
     parameters: Parameters
-    inputs: Inputs
     numbers: dict[str, Any]
+    inputs: Inputs
 
 
-def axes_first(call: Call, axes: tuple[int | None, ...] | None) -> tuple[Call, Call]:
-    """The call with the batch axes of its inputs in front, and which of its leaves have one."""
-    shared = jax.tree.map(lambda _: False, call)
-    if axes is None:
-        return call, shared
-    leaves, structure = jax.tree.flatten(call.inputs)
+class Solved(NamedTuple):
+    solution: Solution
+    barrier_curvature: Array
+    """Σ, which its derivatives need too."""
+
+
+def axes_first(call: Call, axes: Axes) -> tuple[Call, Call]:
+    """The call with its batch axes in front, and which of its leaves have one."""
+    leaves, structure = jax.tree.flatten(call)
+    axes = axes or (None,) * len(leaves)
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)]
-    batched = jax.tree.unflatten(structure, [axis is not None for axis in axes])
-    return call._replace(inputs=jax.tree.unflatten(structure, leaves)), shared._replace(inputs=batched)
+    return jax.tree.unflatten(structure, leaves), jax.tree.unflatten(structure, [axis is not None for axis in axes])
 
 
 def _per_member(function: Any, tree: Any, batched: Any, size: int) -> tuple[Any, bool]:
@@ -50,47 +65,37 @@ def _per_member(function: Any, tree: Any, batched: Any, size: int) -> tuple[Any,
     return jax.vmap(function, (vmap_axes(batched),), axis_size=size)(tree), True
 
 
-def pack(
-    flat: FlatProblem,
-    parameters: Parameters,
-    inputs: Inputs,
-    batched: Inputs,
-    numbers: dict[str, Any],
-    members: Array,
-) -> tuple[Job, Job]:
+def pack(flat: FlatProblem, call: Call, batched: Call, members: Array) -> tuple[Job, Job]:
     """The jobs, and which of their leaves have a batch axis."""
-    dtype, size = flat.dtype, len(members)
-    x0, x0_batched = _per_member(lambda x0: flat.x.ravel(x0, dtype), inputs.x0, batched.x0, size)
-    (lower, upper), limits_batched = _per_member(
-        lambda args: flat.limits({**parameters, "args": jax.tree.leaves(args)}),
-        inputs.args,
-        batched.args if flat.limits_read_args else (),
-        size,
-    )
-    warm, warm_batched = None, False
-    if inputs.warm_start is not None:
-        warm, warm_batched = _per_member(lambda s: _warm(flat, s), inputs.warm_start, batched.warm_start, size)
+    (_, numbers, inputs), dtype, size = call, flat.dtype, len(members)
+    parameters, which = ({**one.parameters, "args": jax.tree.leaves(one.inputs.args)} for one in (call, batched))
+    x0, x0_batched = _per_member(lambda x0: flat.x.ravel(x0, dtype), inputs.x0, batched.inputs.x0, size)
+    read = which["limits"], which["args"] * flat.limits_read_args
+    (lower, upper), limits_batched = _per_member(flat.limits, parameters, which if any(sum(read, [])) else (), size)
+    warm, warm_batched = _per_member(lambda s: s and _warm(flat, s), inputs.warm_start, batched.inputs.warm_start, size)
+    kept, kept_batched = _per_member(lambda f: _kept(flat, f), numbers["feasible"], batched.numbers["feasible"], size)
     tol = jnp.where(numbers["tol"] > 0, numbers["tol"], flat.precision.default_tol)
     jobs = Job(
         member=members,
         x0=x0,
         lower=lower,
         upper=upper,
-        parameters=jax.tree.map(jnp.asarray, {**parameters, "limits": [], "args": jax.tree.leaves(inputs.args)}),
+        parameters=jax.tree.map(jnp.asarray, {**parameters, "limits": []}),
         tol=jnp.maximum(tol.astype(dtype), flat.precision.eps / 100),
         max_iter=jnp.asarray(numbers["max_iter"]).astype(jnp.int32),
         warm=warm,
-        kept=_kept(flat, numbers["feasible"]),
+        kept=kept,
         centre=None,
     )
-    shared = jax.tree.map(lambda _: False, jobs)
-    return jobs, shared._replace(
-        member=True,
+    return jobs, jax.tree.map(lambda _: True, jobs)._replace(
         x0=x0_batched,
         lower=limits_batched,
         upper=limits_batched,
-        parameters={**shared.parameters, "args": jax.tree.leaves(batched.args)},
+        parameters={**which, "limits": []},
+        tol=batched.numbers["tol"],
+        max_iter=batched.numbers["max_iter"],
         warm=jax.tree.map(lambda _: warm_batched, warm),
+        kept=None if kept is None else kept_batched,
     )
 
 
@@ -104,7 +109,22 @@ def _kept(flat: FlatProblem, feasible: Any) -> Array | None:
     return flat.ineq.broadcast(feasible, False, bool, "feasible", "ineq")
 
 
-def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
+def no_warm_start(flat: FlatProblem) -> Earlier:
+    """One that is never used."""
+    x, eq, ineq = (
+        one.structure.unflatten(map(np.zeros, one.shapes, one.dtypes)) for one in (flat.x, flat.eq, flat.ineq)
+    )
+    return Earlier(x, Multipliers(eq, ineq, x, x), np.int32(Status.STALLED))
+
+
+def answer_of(flat: FlatProblem, solution: Solution) -> Answer:
+    """Of one member."""
+    x, duals, _ = _warm(flat, solution)
+    rows = flat.eq.ravel((solution.eq, solution.ineq), flat.dtype)
+    return Answer(x, solution.objective.astype(flat.dtype), rows, duals)
+
+
+def _warm(flat: FlatProblem, solution: Earlier | Solution) -> WarmStart:
     def ravel(name: str, tree: Any, layout: Layout) -> Array:
         given = Layout.of(tree)
         if (given.structure, given.shapes) != (layout.structure, layout.shapes):
@@ -121,12 +141,10 @@ def _warm(flat: FlatProblem, solution: Solution) -> WarmStart:
     return WarmStart(x, duals, usable=(solution.status <= int(Status.MAX_ITERATIONS)) | cut_short)
 
 
-def unpack(flat: FlatProblem, results: Result, jobs: Job, hessian: str) -> Solution:
-    """A solution with a leading batch axis."""
-    answer, first, status = results.best.answer, flat.eq.size, results.status
-    duals, begun = answer.duals, results.evaluations > 0
-    iterates = results.iterations + begun
-    return Solution(
+def differentiable_fields(flat: FlatProblem, answer: Answer) -> dict[str, Any]:
+    """Those of a `Solution`, with a leading batch axis."""
+    duals, first = answer.duals, flat.eq.size
+    return dict(
         x=flat.x.unravel(answer.x),
         objective=answer.objective.astype(flat.objective_dtype),
         eq=flat.eq.unravel(answer.rows[:, :first]),
@@ -137,6 +155,15 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job, hessian: str) -> Solut
             lower=flat.x.unravel(duals.lower),
             upper=flat.x.unravel(duals.upper),
         ),
+    )
+
+
+def unpack(flat: FlatProblem, results: Result, jobs: Job, hessian: str, alone: bool = False) -> Solved:
+    """With a leading batch axis, unless its one member is wanted `alone`."""
+    status, begun = results.status, results.evaluations > 0
+    iterates = results.iterations + begun
+    solution = Solution(
+        **differentiable_fields(flat, results.best.answer),
         success=status <= int(Status.ACCEPTABLE),
         status=status,
         iterations=results.iterations,
@@ -148,6 +175,7 @@ def unpack(flat: FlatProblem, results: Result, jobs: Job, hessian: str) -> Solut
         # Each iterate has its derivatives taken, and the first has its gradients taken for scaling too.
         evaluations=Evaluations(results.evaluations, iterates + begun, iterates * (hessian == "exact")),
     )
+    return jax.tree.map(lambda leaf: leaf[0] if alone else leaf, Solved(solution, results.best.barrier_curvature))
 
 
 def _history(flat: FlatProblem, table: Array) -> History:

@@ -6,7 +6,10 @@ that matches an earlier one takes over its `FlatProblem`, by which `jit` knows t
 
 import dataclasses
 import inspect
+import itertools
 import threading
+import traceback
+import warnings
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -24,6 +27,9 @@ from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Recording, is_float
 from jaxipm.model.trees import Layout, as_arrays
 from jaxipm.problem import Problem, limit_pair, split_arrays
+
+LONG_TRACE = 1000
+"""Equations from which tracing a function and its derivatives takes longer than tracing the solver does."""
 
 _traces: weakref.WeakKeyDictionary[Problem, dict[Hashable, tuple[FlatProblem, Parameters]]] = (
     weakref.WeakKeyDictionary()
@@ -110,6 +116,8 @@ def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProble
             if fits and flat.known_limits.covers(known):
                 return flat
         earlier = relatives[-1].programs if relatives else {}
+        if not relatives:
+            _warn_of_length(recordings)
         programs = {
             name: trace.program(earlier.get(name), sparse=name in FUNCTIONS) for name, trace in recordings.items()
         }
@@ -118,6 +126,22 @@ def _share(outline: FlatProblem, recordings: dict[str, Recording]) -> FlatProble
         flat = dataclasses.replace(outline, programs=programs, known_limits=known)
         _fingerprints[flat] = mark
     return flat
+
+
+def _warn_of_length(recordings: dict[str, Recording]) -> None:
+    def length(jaxpr: Any) -> int:
+        return sum(length(one.params["jaxpr"]) if one.primitive.name == "jit" else 1 for one in jaxpr.eqns)
+
+    count, name = max((length(recording.jaxpr), name) for name, recording in recordings.items())
+    if count >= LONG_TRACE:
+        frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        warnings.warn(
+            f"{name} traces to {count:,} operations, so it is slow to differentiate and to compile. If a Python loop "
+            "repeats one step, write the step once and map it: jax.vmap(step)(states[:-1], controls) - states[1:]. "
+            "Use jax.lax.scan if each step needs the last one's result. See 'Loops' in docs/modelling.md.",
+            stacklevel=1
+            + len(list(itertools.takewhile(lambda frame: frame.f_globals["__name__"].startswith("jaxipm."), frames))),
+        )
 
 
 def _record_function(name: str, function: Any, x: Layout, args: tuple[Any, ...]) -> tuple[Recording, Any]:

@@ -65,6 +65,7 @@ class Packed(Generic[T]):
         leaves, structure = jax.tree.flatten(tree)
         if most_rows is None:
             most_rows = 0 if lanes.on_cpu() and leaves[0].shape[-1] >= MANY_LANES else MOST_ROWS
+        most_rows = -1 if lanes.interpreted.value else most_rows
         large = {i: leaf for i, leaf in enumerate(leaves) if math.prod(leaf.shape[:-1]) > most_rows}
         small = [(i, leaf) for i, leaf in enumerate(leaves) if i not in large]
         groups = [dict(small[start : start + MOST_PARTS]) for start in range(0, len(small), MOST_PARTS)]

@@ -4,7 +4,6 @@ No result depends on the hints, and one that the compiler does not know is dropp
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -26,14 +25,8 @@ CPU_HINTS: dict[str, Any] = {
 }
 
 
-def _quick_hints() -> dict[str, Any]:
-    # The code is otherwise split into 32 parts, each with a copy of what they share, however few cores there are.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": min(cores, 32)}
-
-
 @functools.cache
-def accepted_hints(quickly: bool = False) -> dict[str, Any]:
+def accepted_hints() -> dict[str, Any]:
     def accepted(hints: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda: 0).lower().compile(hints)
@@ -41,7 +34,7 @@ def accepted_hints(quickly: bool = False) -> dict[str, Any]:
             return False
         return True
 
-    hints = (CPU_HINTS | _quick_hints() if quickly else CPU_HINTS) if lanes.on_cpu() else {}
+    hints = CPU_HINTS if lanes.on_cpu() else {}
     return hints if accepted(hints) else {name: value for name, value in hints.items() if accepted({name: value})}
 
 
@@ -103,15 +96,13 @@ def _marked(results: T, **attributes: str) -> T:
     return jax.tree.unflatten(structure, [set_xla_metadata(leaves[0], **attributes), *leaves[1:]])
 
 
-def compiled(*static_argnames: str, quickly: bool = False, donate: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """`quickly` is for a program that runs for less time than LLVM would take to optimise it."""
-
+def compiled(*static_argnames: str, donate: tuple[str, ...] = ()) -> Callable[..., Any]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnames=static_argnames)
 
         @functools.cache
         def outermost() -> Callable[..., Any]:
-            hints = accepted_hints(quickly)
+            hints = accepted_hints()
             return jax.jit(function, static_argnames=static_argnames, donate_argnames=donate, compiler_options=hints)
 
         @functools.wraps(function)

@@ -24,6 +24,14 @@ def holds_refs(jaxpr: Any) -> bool:
     )
 
 
+def scan_parts(equation: Any) -> tuple[int, int]:
+    """How many operands of a scan are fixed, and how many are carried. The rest have one axis more than in its body."""
+    body = equation.params["jaxpr"]
+    whole = sum(atom.aval.shape == aval.shape for atom, aval in zip(equation.invars, body.in_avals))
+    carried = sum(atom.aval.shape == aval.shape for atom, aval in zip(equation.outvars, body.out_avals))
+    return whole - carried, carried
+
+
 def bind(equation: Any, *arrays: Any) -> list[Array]:
     primitive = equation.primitive
     with equation.ctx.manager:

@@ -12,9 +12,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+
+interpreted = jax.make_user_context(False)
+"""Whether the trace is for the NumPy executor. It wants few and wide operations, and nothing that steers XLA."""
 
 LONGEST_UNROLLED = 16
 """XLA's CPU compiler unrolls a reduction this short, and then vectorises it across the lanes."""
@@ -28,12 +32,12 @@ SMALLEST_FOR_LIBRARY = 4096
 
 def once(mask: Array) -> Array:
     """The same mask, computed once. XLA repeats a cheap chain in every entry that uses it, but not a root."""
-    return jnp.sqrt(mask.astype(jnp.float32)) > 0
+    return mask if interpreted.value else jnp.sqrt(mask.astype(jnp.float32)) > 0
 
 
 def kept_apart(values: Array) -> Array:
     """The same floats, computed once. XLA repeats even a sine in every entry that uses it, but not a division."""
-    return values / jnp.where(values > jnp.inf, 2, 1).astype(values.dtype)
+    return values if interpreted.value else values / jnp.where(values > jnp.inf, 2, 1).astype(values.dtype)
 
 
 def select(mask: Array, chosen: T, other: T) -> T:
@@ -49,7 +53,16 @@ def _larger(a: Array, b: Array) -> Array:
     return lax.select((a > b) | (a != a), a, b)
 
 
-def _along(values: Array, start: Array, combine: Callable[[Array, Array], Array], axes: tuple[int, ...]) -> Array:
+def _plain_largest(values: Array, axes: tuple[int, ...]) -> Array:
+    return lax.max(lax.reduce_max(values, axes), np.zeros((), values.dtype))
+
+
+_PLAIN: dict[Any, Callable[..., Array]] = {_add: lax.reduce_sum, _larger: _plain_largest, lax.bitwise_or: lax.reduce_or}
+
+
+def _along(values: Array, start: Any, combine: Callable[[Array, Array], Array], axes: tuple[int, ...]) -> Array:
+    if interpreted.value:
+        return _PLAIN[combine](values, axes)
     length = math.prod(values.shape[axis] for axis in axes)
     if values.shape[-1] > 1 or not 0 < length <= LONGEST_WRITTEN_OUT:
         return lax.reduce(values, start, combine, axes)
@@ -62,10 +75,10 @@ def _along(values: Array, start: Array, combine: Callable[[Array, Array], Array]
 
 def _reduce(values: Array, initial: Any, combine: Callable[[Array, Array], Array], kept_axes: int = 1) -> Array:
     """Reduce all axes but the last `kept_axes`."""
-    start, axes = jnp.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
+    start, axes = np.asarray(initial, values.dtype), tuple(range(values.ndim - kept_axes))
     length, alone = math.prod(values.shape[axis] for axis in axes), values.shape[-1] == 1
     # The library is ten times slower than a fused loop on one long lane.
-    if length <= LONGEST_FOR_LIBRARY if alone else length > LONGEST_UNROLLED:
+    if not interpreted.value and (length <= LONGEST_FOR_LIBRARY if alone else length > LONGEST_UNROLLED):
         combine = lax.add if combine is _add else lax.max if combine is _larger else combine
         if values.size >= SMALLEST_FOR_LIBRARY and not alone and jnp.issubdtype(values.dtype, jnp.floating):
             # The library would also take over the arithmetic before it, one short row at a time; but not a choice.
@@ -78,7 +91,7 @@ def total(values: Array, kept_axes: int = 1) -> Array:
 
 
 def total_along(values: Array, axis: int) -> Array:
-    return _along(values, jnp.zeros((), values.dtype), _add, (axis % values.ndim,))
+    return _along(values, np.zeros((), values.dtype), _add, (axis % values.ndim,))
 
 
 def count(mask: Array, like: Array) -> Array:
@@ -114,17 +127,22 @@ def when_any(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def when_any_cheaply(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     """For a few kernels' work. To skip it, an accelerator would have to wait while the host reads the mask."""
-    return when_any(mask, compute, otherwise) if on_cpu() else select(mask, compute(), otherwise)
+    return when_any(mask, compute, otherwise) if on_host() else select(mask, compute(), otherwise)
 
 
 def repeat(goes_on: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
     """A `while_loop` that nearly always runs once, and may do so when it need not. An accelerator does not ask."""
-    return lax.while_loop(goes_on, body, first if on_cpu() else body(first))
+    return lax.while_loop(goes_on, body, first if on_host() else body(first))
+
+
+def on_host() -> bool:
+    """Whether a branch or a loop costs no wait for a device."""
+    return interpreted.value or on_cpu()
 
 
 def on_cpu() -> bool:
     """Whether lanes run one after another, so that work for a few of them is best done for those alone."""
-    return jax.default_backend() == "cpu"
+    return not interpreted.value and jax.default_backend() == "cpu"
 
 
 def cut(array: Array, lane: Array, axis: int = -1) -> Array:

@@ -55,7 +55,22 @@ def _to_the_end(plan: Plan, jobs: Job, batched: Job, progress: Progress | None) 
         return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
     schedule = Schedule(plan, batched, len(jobs.member))
     idle, table = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), schedule.shapes(jobs))
-    return schedule.result(*schedule.advance(jobs, idle, table, None, progress)[:2])
+    return schedule.result(*schedule.advance(jobs, idle, table, schedule.size, None, progress)[:2])
+
+
+def so_far(jobs: Job, result: Result, waiting: Array, status: Array) -> Result:
+    """Members that have not ended get `status`, and those that are `waiting` to begin get their start."""
+    x = jobs.x0 if jobs.warm is None else jnp.where(jobs.warm.usable[..., None], jobs.warm.x, jobs.x0)
+    x = jnp.clip(x, jobs.lower[..., : x.shape[-1]], jobs.upper[..., : x.shape[-1]])
+    zeros = jax.tree.map(jnp.zeros_like, result)
+    unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), (result.best, result.history))
+    answer = unknown[0].answer._replace(x=x, duals=zeros.best.answer.duals)
+    start = zeros._replace(best=unknown[0]._replace(answer=answer), history=unknown[1], status=status)
+    return jax.tree.map(
+        lambda new, old: jnp.where(waiting.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+        start,
+        cut_short(result, status),
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,20 +98,20 @@ class Schedule:
         return Lanes(*idle), table if self.refills else None
 
     def advance(
-        self, jobs: Job, before: Lanes, table: Any, passes: Array | None, progress: Progress | None = None
+        self, jobs: Job, before: Lanes, table: Any, size: Any, passes: Array | None, progress: Progress | None = None
     ) -> tuple[Lanes, Any, Array]:
-        """Take about `passes`, or go to the end. Returns how many it took too."""
-        flat, advance = self.plan.flat, functools.partial(self._advance, progress=progress)
+        """Take about `passes`, or go to the end. Returns how many it took too. Only the first `size` jobs must run."""
+        flat, advance = self.plan.flat, functools.partial(self._advance, size=size, progress=progress)
         if lanes.on_cpu() and self.size == 1 and not flat.is_sparse and flat.x.size + flat.row_count <= LAUNCH_BOUND:
             return in_few_kernels(advance, jobs, before, table, passes)
         return advance(jobs, before, table, passes)
 
     def _advance(
-        self, jobs: Job, before: Lanes, table: Any, passes: Array | None, progress: Progress | None
+        self, jobs: Job, before: Lanes, table: Any, passes: Array | None, size: Any, progress: Progress | None
     ) -> tuple[Lanes, Any, Array]:
         new_pool, step = functools.partial(self._new_pool, jobs), functools.partial(self._step, jobs)
         if self.refills:
-            return with_refill(new_pool, step, jobs.member, before, table, passes, progress)
+            return with_refill(new_pool, step, jobs.member, size, before, table, passes, progress)
 
         def running(state: Packed[State]) -> Array:
             return state.open().result.status == RUNNING
@@ -125,19 +140,8 @@ class Schedule:
         return members_first(result._replace(best=result.best.open()))
 
     def result_so_far(self, jobs: Job, running: Lanes, table: Any, status: Array) -> Result:
-        """Members that have not ended get `status`, and those that have not begun get their start."""
         result = self.result(running, table, with_running=True)
-        x = jobs.x0 if jobs.warm is None else jnp.where(jobs.warm.usable[..., None], jobs.warm.x, jobs.x0)
-        x = jnp.clip(x, jobs.lower[..., : x.shape[-1]], jobs.upper[..., : x.shape[-1]])
-        waiting, zeros = jnp.arange(self.size) >= running.loaded, jax.tree.map(jnp.zeros_like, result)
-        unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), (result.best, result.history))
-        answer = unknown[0].answer._replace(x=x, duals=zeros.best.answer.duals)
-        start = zeros._replace(best=unknown[0]._replace(answer=answer), history=unknown[1], status=status)
-        return jax.tree.map(
-            lambda new, old: jnp.where(waiting.reshape(-1, *[1] * (old.ndim - 1)), new, old),
-            start,
-            cut_short(result, status),
-        )
+        return so_far(jobs, result, jnp.arange(self.size) >= running.loaded, status)
 
     @functools.cached_property
     def _new_pool(self) -> Callable[[Job, Array | None], Packed[State]]:

@@ -5,7 +5,7 @@ import jax
 from jaxipm.arrays import lanes
 from jaxipm.kkt.elimination import elimination_for
 from jaxipm.model.flat import FlatProblem
-from jaxipm.options import Options
+from jaxipm.options import LARGEST_COUNT, Options
 
 MATRIX_COPIES = 6
 """The Hessian, its factor and the temporaries that stand beside them."""
@@ -22,6 +22,10 @@ CPU_CACHE_BYTES = 8 * 2**20
 ACCELERATOR_LANES = 2**16
 ACCELERATOR_SHARE = 1 / 8
 """Lanes to fill the largest devices, in a share of its memory that leaves room for a model. Neither has been tuned."""
+NUMPY_LANES, NUMPY_BYTES = 1024, 64 * 2**20
+"""From about here a call of NumPy spends more on its entries than on being called, and its arrays leave the cache."""
+MOST_BLOCKS, CALL_BYTES = 64, 32 * 2**20
+"""Of lanes, and of inputs and results, in one call of a batch's program. Lanes idle at the end of each call."""
 SMALL_DEVICE_BYTES = 8 * 2**30
 """For a device that does not tell its memory."""
 
@@ -53,7 +57,9 @@ def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
     if options.lanes is not None:
         return max(1, min(options.lanes, batch_size))
     needed, size = (sparse_bytes if flat.is_sparse else dense_bytes)(flat, options), flat.x.size + flat.row_count
-    if not lanes.on_cpu():
+    if lanes.interpreted.value:
+        most, budget = NUMPY_LANES, NUMPY_BYTES
+    elif not lanes.on_cpu():
         most, budget = ACCELERATOR_LANES, int(ACCELERATOR_SHARE * device_bytes())
         # Beside small matrices, the vectors count too.
         needed += VECTOR_COPIES * flat.dtype.itemsize * size * (not flat.is_sparse)
@@ -63,3 +69,10 @@ def lane_count(flat: FlatProblem, options: Options, batch_size: int) -> int:
         most, budget = CPU_TINY_LANES if size <= TINY_SIZE else CPU_LANES, CPU_CACHE_BYTES
     fitting = max(1, int(min(budget, options.memory_limit)) // needed)
     return max(1, min(most, 1 << (fitting.bit_length() - 1), batch_size))
+
+
+def members_in_a_call(flat: FlatProblem, options: Options, input_bytes: int) -> int:
+    """For a program that serves batches of any size."""
+    count, size = lane_count(flat, options, LARGEST_COUNT), flat.x.size + flat.row_count
+    each = input_bytes + flat.dtype.itemsize * (4 + options.history) * size
+    return count * min(max(CALL_BYTES // (count * each), 2), MOST_BLOCKS)

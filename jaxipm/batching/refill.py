@@ -35,7 +35,7 @@ class Lanes(NamedTuple):
     loaded: Array
     """How many members have been given a lane."""
 
-    def is_running(self, size: int) -> Array:
+    def is_running(self, size: int | Array) -> Array:
         return (self.loaded < size) | lanes.any_lane(self.members != EMPTY)
 
     def ended(self, labels: Array) -> Array:
@@ -52,13 +52,14 @@ def with_refill(
     new_pool: Callable[[Array], Packed[State]],
     step: Callable[[Array, State, Array], State],
     labels: Array,
+    size: int | Array,
     before: Lanes,
     table: Array,
     passes: Array | None,
     progress: Progress | None,
 ) -> Run:
-    """Go on until every member has ended, or else for at least `passes` and fewer than twice as many."""
-    size, count, dtype = len(labels), len(before.members), table.dtype
+    """Go on until the first `size` members have ended, or else for at least `passes` and fewer than twice as many."""
+    count, dtype = len(before.members), table.dtype
     load, store = (_load_each, _store_each) if lanes.on_cpu() else (_load_all, _store_all)
 
     def run_block(run: Run) -> Run:

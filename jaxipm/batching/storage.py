@@ -5,6 +5,7 @@ import math
 import weakref
 from collections.abc import Hashable
 
+from jaxipm.arrays.lanes import interpreted
 from jaxipm.batching.capacity import SPARSE_CPU_LANES, dense_bytes, sparse_bytes
 from jaxipm.kkt.elimination import elimination_for
 from jaxipm.linalg.sparse import full_pattern
@@ -19,6 +20,8 @@ from jaxipm.options import Options
 
 FEW_ROWS = 50
 """The matrix-free modes store only the Jacobian, and with fewer rows than this it is not worth analysing."""
+FEWEST_INTERPRETED = 100
+"""With fewer variables, one dense solve by NumPy takes less time than the analysis would."""
 PATTERN_ENTRY_BYTES, FACTOR_ENTRY_BYTES = 400, 300
 """What an entry takes while it is analysed and planned, which is more than it takes afterwards."""
 FLOP_COST, ENTRY_COST, SPARSE_ENTRY_COST = 0.1, 6.0, 12.0
@@ -30,23 +33,19 @@ _chosen: weakref.WeakKeyDictionary[FlatProblem, dict[Hashable, Sparsity | None]]
 def with_storage(flat: FlatProblem, options: Options, members: int) -> FlatProblem:
     """The problem, with its sparsity if that is to be used. Raises if it is too large for `memory_limit`."""
     lanes, known = SPARSE_CPU_LANES if members > 2 else 1, _chosen.setdefault(flat, {})
-    key = options.linear_solver, options.hessian, options.lbfgs_memory, options.memory_limit, lanes
+    key = interpreted.value, options.linear_solver, options.hessian, options.lbfgs_memory, options.memory_limit, lanes
     if key not in known:
         known[key] = _choose(flat, options, lanes)
     return dataclasses.replace(flat, sparsity=known[key])
 
 
-def refuse_unless_dense_fits(flat: FlatProblem, options: Options) -> None:
-    if dense_bytes(flat, options) > options.memory_limit:
-        raise _refusal(flat, options, None)
-
-
 def _choose(flat: FlatProblem, options: Options, lanes: int) -> Sparsity | None:
     asked, dense_fits = options.linear_solver, dense_bytes(flat, options) <= options.memory_limit
-    if asked == "dense" or options.hessian in ("bfgs", "sr1"):
-        refuse_unless_dense_fits(flat, options)
+    if (asked == "dense" or options.hessian in ("bfgs", "sr1")) and not dense_fits:
+        raise _refusal(flat, options, None)
     optional = asked != "sparse" and dense_fits
-    small = flat.x.size < FEWEST_VARIABLES or (options.matrix_free and flat.row_count < FEW_ROWS)
+    fewest = FEWEST_INTERPRETED if interpreted.value and lanes == 1 else FEWEST_VARIABLES
+    small = flat.x.size < fewest or (options.matrix_free and flat.row_count < FEW_ROWS)
     if optional and (small or (asked == "dense" and options.hessian != "exact")):
         return None
     as_dense = None

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.arrays.compiling import compiled
-from jaxipm.arrays.precision import solver_settings
 from jaxipm.compat.differences import Differences
 from jaxipm.compat.scipy_forms import Stated, as_dense
+from jaxipm.executor.programs import find
+from jaxipm.model.derivatives import first_order, lagrangian_gradient, second_products
 from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.opaque import USUAL_CALLS
 from jaxipm.model.reverse_only import with_forward_mode
 from jaxipm.problem import Problem
 
@@ -35,33 +36,45 @@ class Trace(NamedTuple):
         return jnp.asarray(jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, x)[0], float)
 
 
-class Compiled:
-    """Traces as the rows of a problem, so that those of a later call, with other numbers, find the same programs."""
+class Evaluator:
+    """The functions of a problem with no arguments, run by the NumPy executor."""
 
-    def __init__(self, traces: list[Trace], x: np.ndarray) -> None:
-        flat, parameters = flatten_problem(Problem(jnp.sum, eq=lambda x: [one.rows(x) for one in traces]), x, ())
-        self._rest = {**parameters, "args": []}, flat
+    def __init__(self, problem: Problem, x: np.ndarray) -> None:
+        self._flat, parameters = flatten_problem(problem, x, ())
+        self._parameters = {**parameters, "args": []}
 
-    def along(self, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The values and their slopes."""
-        return tuple(map(np.asarray, _along(x, direction, *self._rest)))
+    @classmethod
+    def of(cls, traces: list[Trace], x: np.ndarray) -> "Evaluator":
+        """As its rows, so that those of a later call, with other numbers, find the same programs."""
+        return cls(Problem(jnp.sum, eq=lambda x: [one.rows(x) for one in traces]), x)
 
-    def evaluate(self, order: int, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """The values, their Jacobian, or the Hessian of their weighted sum."""
-        return np.asarray(_evaluate(order, x, weights, *self._rest))
+    def objective(self, x: np.ndarray) -> np.ndarray:
+        return self._run(FlatProblem.objective, x)
+
+    def rows(self, x: np.ndarray) -> np.ndarray:
+        return self._run(FlatProblem.rows, x)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self._run(lagrangian_gradient, x, 1.0, np.zeros(self._flat.row_count))
+
+    def first_order(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._run(first_order, x)
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the weighted sum of the rows."""
+        return self._run(second_products, x, 0.0, -weights)[1]
+
+    def along(self, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and their slopes."""
+        return self._run(_along, x, direction)
+
+    def _run(self, function: Any, x: np.ndarray, *others: Any) -> Any:
+        program, leaves = find(function, (self._flat,), x, self._parameters, *others)
+        return program(leaves, USUAL_CALLS)
 
 
-@compiled("flat", quickly=True)
-@solver_settings()
-def _along(x: Array, direction: Array, parameters: Parameters, flat: FlatProblem) -> tuple[Array, Array]:
+def _along(flat: FlatProblem, x: Array, parameters: Parameters, direction: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda x: with_forward_mode(flat.rows, x, parameters), (x,), (direction,))
-
-
-@compiled("order", "flat")
-@solver_settings()
-def _evaluate(order: int, x: Array, weights: Array, parameters: Parameters, flat: FlatProblem) -> Array:
-    rows = functools.partial(flat.rows, parameters=parameters)
-    return (rows, jax.jacrev(rows), jax.hessian(lambda x: weights @ rows(x)))[order](x)
 
 
 class Piece:
@@ -74,7 +87,7 @@ class Piece:
         self.trace: Trace | None = None
         self.eps = float(np.finfo(float).eps)
         """Of the type that it returns."""
-        self._compiled: Compiled | None = None
+        self._evaluator: Evaluator | None = None
         self._as_input: Any = None
         self._last = b"", np.zeros(0)
 
@@ -90,7 +103,7 @@ class Piece:
         if self.trace is None:
             return self.stated.hessian is not None
         try:
-            self._by_trace(2, x, np.ones(len(self.trace.scale)))
+            self._by_trace(x).hessian(x, np.ones(len(self.trace.scale)))
         except (TypeError, ValueError, NotImplementedError):  # A custom_vjp or a callback.
             return False
         return True
@@ -99,7 +112,7 @@ class Piece:
         if self.trace is None:
             return self.plain(x)
         self.calls["value"] += 1
-        return self._by_trace(0, x)
+        return self._by_trace(x).rows(x)
 
     def plain(self, x: np.ndarray) -> np.ndarray:
         """From the user's own function."""
@@ -114,7 +127,7 @@ class Piece:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         self.calls["jacobian"] += 1
         if self.trace is not None:
-            return self._by_trace(1, x)
+            return self._by_trace(x).first_order(x)[1]
         if self.stated.jacobian is None:
             return self.differences.jacobian(self._evaluate, x, functools.partial(self.plain, x), self.eps)
         return self._shaped(self.stated.jacobian(x.copy()), (self.size or 0, len(x)), "first derivative")
@@ -123,14 +136,14 @@ class Piece:
         """Of the weighted sum of the entries."""
         self.calls["hessian"] += 1
         if self.trace is not None:
-            return self._by_trace(2, x, weights)
+            return self._by_trace(x).hessian(x, weights)
         assert self.stated.hessian is not None
         return self._shaped(self.stated.hessian(x.copy(), weights), (len(x), len(x)), "Hessian")
 
-    def _by_trace(self, order: int, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    def _by_trace(self, x: np.ndarray) -> Evaluator:
         assert self.trace is not None
-        self._compiled = self._compiled or Compiled([self.trace], x)
-        return self._compiled.evaluate(order, x, weights)
+        self._evaluator = self._evaluator or Evaluator.of([self.trace], x)
+        return self._evaluator
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         self.calls["value"] += 1
@@ -165,12 +178,12 @@ class Piece:
 
 
 class HostFunctions:
-    """The `Functions` of the stepping driver. The rows are in the order of the pieces."""
+    """The `Functions` of an opaque model. The rows are in the order of the pieces."""
 
     can_saturate = True
 
     def __init__(self, objective: Piece, constraints: list[Piece]) -> None:
-        self.goal, self.constraints = objective, constraints
+        self.goal, self.constraints, self._errors = objective, constraints, np.geterr()
 
     @property
     def pieces(self) -> list[Piece]:
@@ -189,10 +202,20 @@ class HostFunctions:
         stacked = np.concatenate([piece.jacobian(x) for piece in self.pieces])
         return stacked[0], stacked[1:]
 
-    def second_order(self, x: np.ndarray, weight: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    def lagrangian_gradient(self, x: np.ndarray, weight: np.ndarray, y: np.ndarray) -> np.ndarray:
         gradient, jacobian = self.first_order(x)
+        with np.errstate(all="ignore"):
+            return weight * gradient - y @ jacobian
+
+    def hessian(self, x: np.ndarray, weight: np.ndarray, y: np.ndarray) -> np.ndarray:
         weights = np.split(np.append(weight, -y), np.cumsum([piece.size or 0 for piece in self.pieces])[:-1])
         hessians = [piece.hessian(x, own) for piece, own in zip(self.pieces, weights)]
         with np.errstate(all="ignore"):
             hessian = np.sum(hessians, 0)
-            return gradient, jacobian, weight * gradient - y @ jacobian, (hessian + hessian.T) / 2
+            return (hessian + hessian.T) / 2
+
+    def answer(self, question: str, *arrays: np.ndarray) -> Any:
+        """For one lane. The user's code gets NumPy's warnings back, which the executor turns off."""
+        with np.errstate(**self._errors):
+            answer = getattr(self, question)(*(array[..., 0] for array in arrays))
+        return tuple(part[..., None] for part in answer) if isinstance(answer, tuple) else answer[..., None]

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxipm.api.calls import prepare, read_control, solve
-from jaxipm.api.concrete import solve_on_shared_program
-from jaxipm.api.tracing import flatten_problem
+from jaxipm.api.concrete import solve_now
 from jaxipm.compat import snapping, trace_checks
 from jaxipm.compat.differences import Differences
-from jaxipm.compat.host_functions import DIFFERENCES, HostFunctions, Piece
+from jaxipm.compat.host_functions import DIFFERENCES, Evaluator, HostFunctions, Piece
 from jaxipm.compat.scipy_forms import Rows, Stated, read_bounds, read_constraints, read_objective
 from jaxipm.compat.scipy_options import DEFAULT_TOL, also_in_scipys_order, read_callback, read_options
 from jaxipm.compat.scipy_result import as_result
@@ -22,7 +21,6 @@ from jaxipm.model.smoothness import quasi_newton_for
 from jaxipm.problem import Problem
 from jaxipm.solution import Solution
 from jaxipm.status import Status
-from jaxipm.stepping.functions import Functions, TracedFunctions
 from jaxipm.stepping.interrupts import interruptible
 
 DIFFERENCES_TOL = 1e-7
@@ -137,7 +135,7 @@ class _Run:
                 piece.trace = trace_checks.trace(piece, self.inside, [] if piece in self.unchecked else points)
         trace_checks.drop_unfaithful([piece for piece in self.host.pieces if piece not in self.unchecked], points)
 
-    def solve(self, settings: dict[str, Any], control: dict[str, Any]) -> tuple[Solution, Functions, dict[str, Any]]:
+    def solve(self, settings: dict[str, Any], control: dict[str, Any]) -> tuple[Solution, Any, dict[str, Any]]:
         """With the functions and the settings that it used."""
         pieces = self.host.pieces
         if all(piece.is_exact for piece in pieces):
@@ -145,12 +143,13 @@ class _Run:
             solution = jax.device_get(solve(problem, self.start, **control, **settings))
             assert solution.evaluations is not None
             self.host.goal.calls.update(dict(zip(("value", "jacobian", "hessian"), map(int, solution.evaluations))))
-            flat, parameters = flatten_problem(problem, self.start, ())
-            return solution, TracedFunctions(flat, {**parameters, "args": []}, with_hessian=False), settings
+            return solution, Evaluator(problem, self.start), settings
         settings = self._within_reach(settings)
         problem = self._problem([lambda x, size=piece.size: jnp.zeros(size) for piece in pieces])
-        call, flat, chosen = prepare(problem, self.start, (), None, settings)
-        solution = solve_on_shared_program(call, flat, chosen, read_control(**control, options=chosen), self.host)
+        call, flat, chosen = prepare(
+            problem, self.start, (), None, settings | dict(executor="numpy", linear_solver="dense")
+        )
+        solution = solve_now(call, flat, chosen, read_control(**control, options=chosen), functions=self.host).solution
         return jax.device_get(solution), self.host, settings
 
     def confirm(self, point: snapping.Point, solution: Solution) -> bool:
@@ -184,7 +183,7 @@ class _Run:
         """The Hessian and the tolerance that the functions' derivatives allow."""
         settings, pieces = dict(settings), self.host.pieces
         if settings.get("hessian", "auto") in ("auto", "exact", "hvp", "finite-difference"):
-            # Asking a trace compiles it, so the others go first.
+            # Asking a trace is dear, so the others go first.
             known = all(piece.has_hessian(self.inside) for piece in sorted(pieces, key=lambda piece: piece.is_exact))
             settings["hessian"] = "exact" if known else quasi_newton_for(len(self.start))
         if coarsest := max((piece.eps for piece in pieces if piece.slope_source == DIFFERENCES), default=0):

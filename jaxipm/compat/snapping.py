@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxipm.compat.host_functions import Evaluator, HostFunctions
 from jaxipm.solution import Solution
-from jaxipm.stepping.functions import Functions
+
+Functions = Evaluator | HostFunctions
 
 NEAR = (1e-3, 1e-6)
 """Relative gaps to try closing. A bound with a vanishing multiplier leaves a gap of about √tol."""

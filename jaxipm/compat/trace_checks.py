@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm.compat.host_functions import Compiled, Piece, Trace
+from jaxipm.compat.host_functions import Evaluator, Piece, Trace
 from jaxipm.compat.side_effects import Watch
 from jaxipm.model.program import equations, is_float
 
@@ -68,8 +68,8 @@ def drop_unfaithful(pieces: list[Piece], points: list[np.ndarray]) -> None:
     if not (traces and points):
         return
     try:
-        # Together, so that many small constraints cost one compilation.
-        together = Compiled(list(traces.values()), points[0])
+        # Together, so that many small constraints cost one trace.
+        together = Evaluator.of(list(traces.values()), points[0])
         values = np.array([together.along(x, x)[0] for x in points])
         eps = np.concatenate([np.full_like(one.scale, one.eps) for one in traces.values()])
         smooth = np.ones(len(eps), bool)
@@ -99,7 +99,7 @@ def agrees(piece: Piece, x: np.ndarray, traced: np.ndarray) -> bool:
     return bool(np.isclose(traced, plain, eps**0.55, eps**0.75 * scale, equal_nan=True).all())
 
 
-def _slopes_agree(traces: Compiled, x: np.ndarray, direction: np.ndarray, eps: np.ndarray) -> np.ndarray:
+def _slopes_agree(traces: Evaluator, x: np.ndarray, direction: np.ndarray, eps: np.ndarray) -> np.ndarray:
     """For each row. They do not with `stop_gradient`, a wrong rule or a bisection."""
     here, slope = traces.along(x, direction)
     agree = np.zeros(len(here), bool)

@@ -7,8 +7,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm.arrays import lanes
@@ -19,11 +19,11 @@ from jaxipm.kkt import krylov, sparse
 from jaxipm.kkt.implicit import Solve, Stationary, Weights
 from jaxipm.kkt.interface import InertiaCorrection, Reduced
 from jaxipm.linalg.sparse import SparseCurvature, SparseMatrix
+from jaxipm.model.derivatives import second_order
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import to_lanes, vmap_axes
 from jaxipm.model.lanewise import lanewise
 from jaxipm.model.shortcuts import with_shortcuts
-from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 
 USUAL_ROUNDS = 3
 """Two corrections and a check. Room for all the directions that refinement may need costs more than they do."""
@@ -42,19 +42,14 @@ def sparse_solver(at: Stationary, lane_count: Callable[[int], int]) -> tuple[Wei
 
 @traced_once("flat")
 def _products(flat: FlatProblem, parameters: Any, x: Array, y: Array) -> tuple[Array, ...]:
-    def products(parameters: Any, x: Array, y: Array) -> tuple[Array, ...]:
-        on_rows = jacobian_products(flat, flat.sparsity.jacobian, x, parameters)
-        gradient = jax.grad(flat.objective)(x, parameters)
-        return gradient, on_rows, hessian_products(flat, flat.sparsity.hessian, x, parameters, 1.0, y)[1]
-
-    return with_shortcuts(products, parameters, x, y)
+    return with_shortcuts(functools.partial(second_order, flat), x, parameters, np.ones((), x.dtype), y)
 
 
 def _derivatives(flat: FlatProblem, point: Any, batched: Any, count: int) -> tuple[Any, ...]:
     """x, y, ∇f, J and W in lanes."""
     (x, y, fixed), (of_jacobian, of_hessian, _) = to_lanes(point[1], batched[1], count), flat.sparsity
     each, axes = functools.partial(_products, flat), (vmap_axes(batched[0]), -1, -1)
-    gradient, on_rows, on_x = stored(lambda: lanewise(each, axes, point[0], x, y))
+    gradient, on_rows, _, on_x = stored(lambda: lanewise(each, axes, point[0], x, y))
     # A function may have no second derivative at a variable that is fixed, as x**1.5 has none at zero.
     hessian = SparseCurvature(SparseMatrix.of(of_hessian.pattern, on_x, of_hessian.places))
     unusable = fixed & ~jnp.isfinite(hessian.diagonal())

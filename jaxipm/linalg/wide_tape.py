@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxipm.arrays.lanes import interpreted
 from jaxipm.linalg.groups import positions_within
 from jaxipm.linalg.tape import ZERO, Evaluate, Form, Step, Sums, take
 
@@ -18,7 +19,7 @@ WIDTHS = tuple(2**k for k in range(1, 14))
 
 def step_cost(lanes: int) -> float:
     """Nanoseconds for one lane, like `operand_cost`. Both were measured on a CPU core, for want of an accelerator."""
-    return 500 / lanes
+    return (20_000 if interpreted.value else 500) / lanes
 
 
 def operand_cost(lanes: int) -> float:

@@ -1,39 +1,52 @@
-"""Dense derivatives of one problem's functions, in the user's units."""
+"""The derivatives of one problem's functions, in the user's units.
+
+∇f and the Jacobian cannot be read off the Hessian's products: there a custom rule's value is differentiated as it is
+written, and not by the rule.
+"""
+
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import rows_have_forward_mode
 from jaxipm.model.sparsity.compressed import expand, hessian_products, jacobian_products
 
 
+def lagrangian_gradient(flat: FlatProblem, x: Array, parameters: Parameters, weight: Any, y: Array) -> Array:
+    """Of weight·f − yᵀc."""
+    return jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0])(x)
+
+
+def hessian_times(flat: FlatProblem, x: Array, parameters: Parameters, weight: Array, y: Array, vector: Array) -> Array:
+    return jax.jvp(lambda x: lagrangian_gradient(flat, x, parameters, weight, y), (x,), (vector,))[1]
+
+
 def first_order(flat: FlatProblem, x: Array, parameters: Parameters) -> tuple[Array, Array]:
-    """∇f and the Jacobian of the rows."""
+    """∇f, and the Jacobian of the rows; or if that is stored sparse, the products of its colouring."""
     gradient = jax.grad(flat.objective)(x, parameters)
     if flat.sparsity is not None:
-        return gradient, expand(flat.sparsity.jacobian, jacobian_products(flat, flat.sparsity.jacobian, x, parameters))
+        products = jacobian_products(flat, flat.sparsity.jacobian, x, parameters)
+        return gradient, products if flat.is_sparse else expand(flat.sparsity.jacobian, products)
     forward = flat.row_count > len(x) and not flat.has_refs and rows_have_forward_mode(flat)
     return gradient, (jax.jacfwd if forward else jax.jacrev)(flat.rows)(x, parameters)
 
 
-def second_order(
-    flat: FlatProblem, x: Array, parameters: Parameters, weight: Array | float, y: Array
-) -> tuple[Array, Array, Array, Array]:
-    """∇f, the Jacobian, and the gradient and Hessian of weight·f − yᵀc.
-
-    The first two cannot be read off the Hessian's products: there a custom rule's value is differentiated as it is
-    written, and not by the rule.
-    """
+def second_products(flat: FlatProblem, x: Array, parameters: Parameters, weight: Any, y: Array) -> tuple[Array, Array]:
+    """Likewise the Lagrangian's gradient and Hessian."""
     if flat.sparsity is not None:
-        of_lagrangian, products = hessian_products(flat, flat.sparsity.hessian, x, parameters, weight, y)
-        return *first_order(flat, x, parameters), of_lagrangian, expand(flat.sparsity.hessian, products)
+        gradient, products = hessian_products(flat, flat.sparsity.hessian, x, parameters, weight, y)
+        return gradient, products if flat.is_sparse else expand(flat.sparsity.hessian, products)
 
-    def along(seed: ArrayLike) -> tuple[Array, Array]:
-        return jax.jvp(jax.grad(lambda x: flat.lagrangian(x, parameters, weight, y)[0]), (x,), (seed,))
+    def along(seed: Any) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: lagrangian_gradient(flat, x, parameters, weight, y), (x,), (seed,))
 
     # Under `vmap` all that passes through a ref is mapped, so the gradient cannot be asked for unmapped.
     gradients, hessian = jax.vmap(along)(np.eye(len(x), dtype=x.dtype))
-    return *first_order(flat, x, parameters), gradients[0], hessian
+    return gradients[0], hessian
+
+
+def second_order(flat: FlatProblem, x: Array, parameters: Parameters, weight: Any, y: Array) -> tuple[Array, ...]:
+    return *first_order(flat, x, parameters), *second_products(flat, x, parameters, weight, y)

@@ -41,11 +41,6 @@ class FlatProblem:
     model_type: Any = None
     """A kind of `Model` that gets its evaluations from elsewhere."""
 
-    @classmethod
-    def outline(cls, x: Layout, eq: Layout, ineq: Layout, objective_dtype: np.dtype, dtype: np.dtype) -> "FlatProblem":
-        """The shapes, with no functions."""
-        return cls(x, eq, ineq, objective_dtype, dtype, {}, False, KnownLimits.nothing(x.size, ineq.size))
-
     @property
     def is_sparse(self) -> bool:
         return self.sparsity is not None and self.sparsity.stored_sparse

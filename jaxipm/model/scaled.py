@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm.arrays.compiling import stored, traced_once
+from jaxipm.arrays.lanes import interpreted
 from jaxipm.arrays.precision import Precision
 from jaxipm.linalg import dense
 from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
 from jaxipm.linalg.operators import Curvature, Operator
 from jaxipm.linalg.sparse import SparseCurvature, SparseMatrix
 from jaxipm.model.box import Box
-from jaxipm.model.derivatives import first_order, second_order
+from jaxipm.model.derivatives import first_order, lagrangian_gradient, second_order, second_products
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.lanewise import lanewise
 from jaxipm.model.scaling import Scales
 from jaxipm.model.shortcuts import with_shortcuts
 from jaxipm.model.smoothness import can_saturate
-from jaxipm.model.sparsity.compressed import hessian_products, jacobian_products
 
 
 class Slopes(NamedTuple):
@@ -62,28 +62,25 @@ def _dense_second(
     return *in_scaled_units(*slopes, scales=scales, free=free), hessian
 
 
-def _gradient(flat: FlatProblem, x: Array, parameters: Parameters) -> Array:
-    return jax.grad(flat.objective)(x, parameters)
-
-
-def _sparse_first(flat: FlatProblem, x: Array, parameters: Parameters) -> Array:
-    return jacobian_products(flat, flat.sparsity.jacobian, x, parameters)
-
-
-def _sparse_second(flat: FlatProblem, x: Array, parameters: Parameters, weight: Array, y: Array) -> tuple[Array, Array]:
-    return hessian_products(flat, flat.sparsity.hessian, x, parameters, weight, y)
-
-
-@traced_once("function", "flat", "batched")
-def _in_each_lane(
+def in_each_lane(
     function: Callable[..., Any], flat: FlatProblem, batched: tuple[bool, ...], x: Array, parameters: Any, *others: Any
 ) -> Any:
     """`function(flat, x, parameters, *others)`. `batched` tells which leaves of the parameters have a batch axis."""
     axes = (-1, vmap_axes(jax.tree.unflatten(jax.tree.structure(parameters), batched)), *[-1] * len(others))
-    one, n = functools.partial(with_shortcuts, functools.partial(function, flat)), flat.x.size
-    if flat.is_sparse or flat.has_refs or (x.shape[-1] > 1 and n * max(n, flat.row_count) <= dense.LARGEST_FUSED):
+    one, n = functools.partial(function, flat), flat.x.size
+    if x.shape[-1] == 1 and (interpreted.value or any(program.uses("callback") for program in flat.programs.values())):
+        # Unmapped, it is quicker to trace, and its callbacks need no `vmap_method`.
+        parameters = jax.tree.map(lambda leaf, axis: leaf if axis is None else leaf[0], parameters, axes[1])
+        x, others = jax.tree.map(lambda leaf: leaf[..., 0], (x, others))
+        return jax.tree.map(lambda leaf: leaf[..., None], one(x, parameters, *others))
+    one = functools.partial(with_shortcuts, one)
+    small = x.shape[-1] > 1 and n * max(n, flat.row_count) <= dense.LARGEST_FUSED
+    if flat.has_refs or ((small or flat.is_sparse) and not interpreted.value):
         return lanewise(one, axes, x, parameters, *others)
     return jax.vmap(one, axes, -1)(x, parameters, *others)
+
+
+_in_each_lane = traced_once("function", "flat", "batched")(in_each_lane)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,12 +171,10 @@ class Model:
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
         """The slopes and the Hessian of weight·f − yᵀc."""
         if self.flat.is_sparse:
-            colouring, units = self.flat.sparsity.hessian, self._free_units
             first, (of_lagrangian, products) = stored(
-                lambda: (self._first_products(x), self._each(_sparse_second, x, *self._user_weights(weight, y)))
+                lambda: (self._first_products(x), self._each(second_products, x, *self._user_weights(weight, y)))
             )
-            curvature = SparseCurvature(SparseMatrix.of(colouring.pattern, products, colouring.places))
-            return self._scaled_slopes(*first, of_lagrangian), curvature if units is None else curvature.scaled(units)
+            return self._scaled_slopes(*first, of_lagrangian), self._sparse_curvature(products)
 
         gradient, jacobian, of_lagrangian, hessian = self._each(
             _dense_second, x, *self._user_weights(weight, y), self.scales, self.x_box.free
@@ -192,7 +187,12 @@ class Model:
         return None if self.flat.known_limits.roomy else jnp.where(self.x_box.free, self.scales.x_unit, 0)
 
     def _first_products(self, x: Array) -> tuple[Array, Array]:
-        return self._each(_gradient, x), self._each(_sparse_first, x)
+        return self._each(first_order, x)
+
+    def _sparse_curvature(self, products: Array) -> SparseCurvature:
+        colouring, units = self.flat.sparsity.hessian, self._free_units
+        curvature = SparseCurvature(SparseMatrix.of(colouring.pattern, products, colouring.places))
+        return curvature if units is None else curvature.scaled(units)
 
     def _jacobian(self, products: Array) -> SparseMatrix:
         colouring = self.flat.sparsity.jacobian
@@ -207,10 +207,14 @@ class Model:
         )
 
     def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
-        gradient = jax.grad(lambda *inputs: self.flat.lagrangian(*inputs)[0])
+        gradient = functools.partial(lagrangian_gradient, self.flat)
         # Callers differentiate this, so it takes JAX's own `vmap`.
-        each = jax.vmap(gradient, (-1, vmap_axes(self.batched_parameters), -1, -1), -1)
-        return self.scales.x_unit * each(x * self.scales.x_unit, self.job.parameters, *self._user_weights(weight, y))
+        each = jax.vmap(gradient, (0, vmap_axes(self.batched_parameters), 0, 0))
+        weight, y = self._user_weights(weight, y)
+        return self.scales.x_unit * each((x * self.scales.x_unit).T, self.job.parameters, weight, y.T).T
+
+    def hessian_times(self, x: Array, weight: Array, y: Array) -> Callable[[Array], Array]:
+        return jax.linearize(lambda x: self.lagrangian_gradient(x, weight, y), x)[1]
 
     def _user_weights(self, weight: Array, y: Array) -> tuple[Array, Array]:
         return weight * self.scales.objective, y * self.scales.rows

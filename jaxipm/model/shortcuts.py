@@ -18,9 +18,9 @@ from jax import Array, lax
 from jaxipm.arrays import lanes
 from jaxipm.arrays.subset import gather_or_zero
 from jaxipm.linalg.groups import Groups
-from jaxipm.model.sparsity import on_host
 from jaxipm.model.sparsity.facts import Fact
 from jaxipm.model.sparsity.flow import facts_about
+from jaxipm.model.sparsity.rules import scatter_places
 
 Shortcut = Callable[[Array, Array], Array]
 """Of an equation's first and last operands."""
@@ -32,6 +32,8 @@ SHORTEST_SUM = 4
 
 def with_shortcuts(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. Only its outermost equations are restated."""
+    if lanes.interpreted.value:
+        return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, constants = traced.jaxpr, list(traced.consts)
     chosen = [i for i, one in enumerate(jaxpr.eqns) if one.primitive.name in FINDERS and _is_plain(one)]
@@ -73,7 +75,7 @@ def _in_place_of(equation: Any, shortcut: Shortcut) -> tuple[list[Any], dict[Any
 
 
 def _scatter(equation: Any, target: Fact, indices: Fact, updates: Fact) -> Shortcut | None:
-    places = on_host.scatter_places(equation, indices.value())
+    places = scatter_places(equation, indices.value())
     return None if places is None else functools.partial(_add_at, places)
 
 

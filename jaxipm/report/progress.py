@@ -21,14 +21,22 @@ class ProgressBar:
     def __call__(self, ended: Array) -> None:
         jax.debug.callback(self.advance, ended)
 
+    def show(self, note: str) -> None:
+        """Until the next member ends."""
+        self._open().set_description_str(note)
+
     def advance(self, ended: Any) -> None:
         if int(ended) == 0:
             return
         with self._lock:
-            bar = self._bar = self._new_bar(total=self._total, unit="problem") if self._bar is None else self._bar
+            (bar := self._open()).set_description_str("", refresh=False)
             bar.update(int(ended))
             if bar.n >= bar.total:
                 self.close()
+
+    def _open(self) -> Any:
+        self._bar = self._new_bar(total=self._total, unit="problem") if self._bar is None else self._bar
+        return self._bar
 
     def close(self) -> None:
         if self._bar is not None:

@@ -1,1 +1,1 @@
-"""The iteration driven from Python, for one concrete problem: it starts at once, and can be watched and stopped."""
+"""The iteration driven from Python, for a call on concrete arrays, so that it can be watched and stopped."""

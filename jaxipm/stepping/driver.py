@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxipm.ipm import trace
+from jaxipm.model.flat import FlatProblem
 from jaxipm.model.trees import Layout
 from jaxipm.report.progress import ProgressBar
 from jaxipm.solution import Iteration, Residuals
@@ -40,6 +41,8 @@ class Glance(NamedTuple):
     """Members, so far."""
     latest: Any
     """That of the `State`, if it is watched."""
+    flat: FlatProblem
+    """With its storage, for the log."""
 
 
 @dataclasses.dataclass
@@ -65,43 +68,36 @@ class Stepper(Protocol):
     @property
     def pace(self) -> Pace: ...
 
-    @property
-    def storage(self) -> str | None:
-        """For the log."""
-        ...
-
     def advance(self, passes: int) -> Glance:
         """Take at least one step, and fewer than twice `passes`."""
         ...
 
 
-@interrupts.interruptible
 def drive(stepper: Stepper, control: Control, x: Layout) -> Status | None:
     """Returns why the run was cut short, if it was. The clock leaves out a first step that may have been compiled."""
-    pace, ended = stepper.pace, 0
-    left = np.inf if control.max_time is None else control.max_time
-    now = time.perf_counter()
+    left, ended, now = np.inf if control.max_time is None else control.max_time, 0, time.perf_counter()
     while True:
         interrupts.check()
+        pace = stepper.pace
         before, glance = now, stepper.advance(1 if control.watches else pace.passes_in(min(LONGEST_WAIT, left / 4)))
         compiled = pace.seconds == np.inf
         pace.note(glance.passes, time.perf_counter() - before)
         if control.progress:
-            control.progress.advance(glance.ended - ended)
-        stop = control.watches and _show(glance.latest, stepper, control, x)
+            control.progress.advance(max(glance.ended - ended, 0))
+        stop = control.watches and _show(glance, control, x)
         if not glance.running:
             return None
         now = time.perf_counter()
-        left, ended = left - (now - before) * (not compiled), glance.ended
+        left, ended = left - (now - before) * (not compiled), max(glance.ended, ended)
         if stop or left <= 0:
             return Status.STOPPED if stop else Status.MAX_TIME
 
 
-def _show(latest: Any, stepper: Stepper, control: Control, x: Layout) -> bool:
+def _show(glance: Glance, control: Control, x: Layout) -> bool:
     """Returns whether the callback has asked to stop."""
-    (members, numbers), rows = latest[:2].astype(int), latest[2:]
+    (members, numbers), rows = glance.latest[:2].astype(int), glance.latest[2:]
     if control.verbose:
-        trace.print_rows(stepper.storage, members, numbers, rows[: len(trace.COLUMNS)])
+        trace.print_rows(trace.describe_storage(glance.flat), members, numbers, rows[: len(trace.COLUMNS)])
     for lane in np.flatnonzero(members >= 0) if control.callback else ():
         shown = dict(zip(trace.COLUMNS, rows[:, lane].tolist()))
         iteration = Iteration(

@@ -13,6 +13,7 @@ import pytest
 import jaxipm
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.arrays.kernels import in_few_kernels
+from jaxipm.executor import programs
 from jaxipm.model.derivatives import first_order, second_order
 from jaxipm.model.forward_only import reversible
 from jaxipm.model.lanewise import lanewise
@@ -150,7 +151,22 @@ def check_dense(case):
     case.agree("hessian", second[3], case.expected["hessian"], case.expected["hessian"].mT)
 
 
-CHECKS = [check_lanewise, check_shortcuts, check_kernels, check_reversible, check_patterns, check_colours, check_dense]
+def check_executor(case):
+    """As the solver has it, which leaves a program with a ref to XLA."""
+    results = (programs.interpret(case.plain, (), x, p) for x, p in zip(case.program.x, case.program.p))
+    case.agree_all(jax.tree.map(lambda *each: np.stack(each), *results))
+
+
+CHECKS = [
+    check_executor,
+    check_lanewise,
+    check_shortcuts,
+    check_kernels,
+    check_reversible,
+    check_patterns,
+    check_colours,
+    check_dense,
+]
 
 
 @pytest.mark.parametrize("which", range(2))

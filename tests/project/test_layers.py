@@ -9,7 +9,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "jaxipm"
 LAYERS = [
     "arrays status options",
-    "linalg",
+    "executor linalg",
     "model",
     "kkt",
     "ipm.iterate",

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,7 +32,7 @@ class Products(Memoryless):
         if self.by_differences:
             times = differences(model, point, local, keeping)
         else:
-            times = _masked(free, jax.linearize(lambda x: model.lagrangian_gradient(x, weight, point.y), x)[1])
+            times = _masked(free, model.hessian_times(x, weight, point.y))
 
         # Entries near a limit are left out: their curvature is the barrier's.
         probe = lanes.probe(x) * free

@@ -1,5 +1,6 @@
 """The first iterate, from the user's start or from an earlier solution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jaxipm.ipm.iterate import slacks
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.start import cold, setup, warm
 from jaxipm.model.flat import FlatProblem
-from jaxipm.model.job import Job
-from jaxipm.model.scaled import Model
+from jaxipm.model.job import Job, WarmStart
+from jaxipm.model.scaled import Model, Slopes
 
 
 class FirstPoint(NamedTuple):
@@ -26,24 +27,31 @@ class FirstPoint(NamedTuple):
 def first_point(flat: FlatProblem, job: Job, batched_parameters: Any) -> FirstPoint:
     model, valid = setup.unscaled_model(flat, job, batched_parameters)
     x = setup.push_inside(model, job.x0 / model.scales.x_unit, setup.BOUND_PUSH)
-    mu, is_warm = jnp.full_like(job.tol, cold.FIRST_MU), lanes.flags(x, False)
-    if job.warm is None:
-        rows = model.rows(x)
-        model, slopes = setup.scaled_model(model, x, rows)
-        point = cold.cold_point(model, x, model.objective(x), model.scales.rows * rows, slopes)
-    else:
-        x, usable = warm.choose_x(model, job.warm, x)
-        model, slopes = setup.scaled_model(model, x, model.rows(x))
-        y, z, error = warm.assess(model, job.warm, x, slopes)
-        # Multipliers that are far off do more harm than good: then only x is kept.
-        is_warm = usable & (error <= warm.LARGEST_ERROR)
-        mu = jnp.where(is_warm, warm.first_mu(model, error), mu)
-        x = jnp.where(is_warm, warm.warm_x(model, x, z, mu), setup.push_inside(model, x, setup.BOUND_PUSH))
-        values = x, model.objective(x), model.rows(x)
-        resumed = slacks.tie_multipliers(model, warm.warm_point(model, *values, y, z, mu))
-        point = lanes.select(is_warm, resumed, cold.cold_point(model, *values, slopes))
+    mu, is_warm, given = jnp.full_like(job.tol, cold.FIRST_MU), lanes.flags(x, False), job.warm
+    if given is not None:
+        # Cold batches share this program, and skip its warm parts.
+        x, usable = lanes.when_any(given.usable, lambda: warm.choose_x(model, given, x), (x, is_warm))
+    rows = model.rows(x)
+    model, slopes = setup.scaled_model(model, x, rows)
+    values = x, model.objective(x), model.scales.rows * rows
+    if given is not None:
+        blank = cold.fresh_point(model, *values)
+        resume = functools.partial(_resume, model, given, x, usable, slopes)
+        values, resumed, mu, is_warm = lanes.when_any(usable, resume, (values, blank, mu, is_warm))
+    point = cold.cold_point(model, *values, slopes)
+    point = point if given is None else lanes.select(is_warm, resumed, point)
     keeping = None
     if job.kept is not None:
         # The objective may be undefined outside the rows, so a start inside them needs no margin.
         point, keeping = slacks.start_keeping(model, point, lanes.flags(mu, False), margin=0.0)
     return FirstPoint(model, point, mu, is_warm, keeping, valid)
+
+
+def _resume(model: Model, given: WarmStart, x: Array, usable: Array, slopes: Slopes) -> tuple[Any, Point, Array, Array]:
+    y, z, error = warm.assess(model, given, x, slopes)
+    # Multipliers that are far off do more harm than good: then only x is kept.
+    is_warm = usable & (error <= warm.LARGEST_ERROR)
+    mu = jnp.where(is_warm, warm.first_mu(model, error), cold.FIRST_MU)
+    x = jnp.where(is_warm, warm.warm_x(model, x, z, mu), setup.push_inside(model, x, setup.BOUND_PUSH))
+    values = x, model.objective(x), model.rows(x)
+    return values, slacks.tie_multipliers(model, warm.warm_point(model, *values, y, z, mu)), mu, is_warm

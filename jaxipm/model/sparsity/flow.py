@@ -8,7 +8,9 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.ref import AbstractRef
 
-from jaxipm.model.sparsity import on_host, rules
+from jaxipm.arrays.jaxprs import scan_parts
+from jaxipm.executor.translation import evaluate
+from jaxipm.model.sparsity import rules
 from jaxipm.model.sparsity.facts import Deferred, Fact, Unions
 
 CALLS = frozenset("jit closed_call core_call remat2 checkpoint".split())
@@ -86,7 +88,7 @@ class Walk:
             return [Fact(*pair) for pair in zip(shapes, rules.sources(equation, operands, self.unions))]
         constants = [operand.constant for operand in operands if operand.constant]
         if len(constants) == len(operands) and _can_evaluate(equation):
-            results = Deferred(functools.partial(on_host.evaluate, equation), constants)
+            results = Deferred(functools.partial(evaluate, equation), constants)
             return [
                 Fact(shape, constant=Deferred(lambda every, i=i: every[i], [results])) for i, shape in enumerate(shapes)
             ]
@@ -108,11 +110,8 @@ class Walk:
 
     def _scan(self, equation: Any, operands: list[Fact]) -> list[Fact]:
         body, length, backwards = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
-        # Sequences are the operands and results that have one more axis outside the body than inside it.
-        inner = getattr(body, "jaxpr", body)
-        whole = sum(fact.shape == variable.aval.shape for fact, variable in zip(operands, inner.invars))
-        carried = sum(outer.aval.shape == atom.aval.shape for outer, atom in zip(equation.outvars, inner.outvars))
-        fixed, carry, sequences = operands[: whole - carried], operands[whole - carried : whole], operands[whole:]
+        count, carried = scan_parts(equation)
+        fixed, carry, sequences = operands[:count], operands[count : count + carried], operands[count + carried :]
         outputs = []
         for step in reversed(range(length)) if backwards else range(length):
             results = self.through(body, [*fixed, *carry, *(_item(sequence, step) for sequence in sequences)])

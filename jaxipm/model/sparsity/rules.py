@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxipm.model.sparsity import on_host
+from jaxipm.executor import moves
 from jaxipm.model.sparsity.facts import NOTHING, Fact, Unions, filled, masked, merged
 
 Rule = Callable[[Any, list[Fact], Unions], list[np.ndarray] | None]
@@ -21,12 +21,15 @@ ELEMENTWISE = frozenset(
     "stop_gradient name sharding_constraint mesh_cast reshard pvary".split()
 )
 KEEPS_ZEROS = frozenset("neg abs square sqrt convert_element_type copy stop_gradient".split())
+MOVES = {*moves.MOVES, "gather"}
+INDEXED_AFTER = {"dynamic_slice": 1, "dynamic_update_slice": 2, "gather": 1}
+"""How many operands of these are data. The rest are indices."""
 
 
 def sources(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
     """A primitive without a rule is dense in its own inputs."""
     name, shapes = equation.primitive.name, [variable.aval.shape for variable in equation.outvars]
-    rule = _elementwise if name in ELEMENTWISE else _move if name in on_host.MOVES else RULES.get(name)
+    rule = _elementwise if name in ELEMENTWISE else _move if name in MOVES else RULES.get(name)
     results = rule(equation, operands, unions) if rule else None
     return dense(operands, shapes) if results is None else list(map(np.broadcast_to, results, shapes))
 
@@ -52,8 +55,8 @@ def support(equation: Any, operands: list[Fact]) -> np.ndarray | None:
         mask = operands[0].nonzero() | operands[1].nonzero()
     elif name == "select_n":
         which, cases = operands[0].value(), [case.nonzero() for case in operands[1:]]
-        mask = np.any(cases, 0) if which is None else on_host.choose(which, *cases)
-    elif name in on_host.MOVES and (moved := _moved(equation, operands, Fact.nonzero, outside=True)):
+        mask = np.any(cases, 0) if which is None else _choose(which, *cases)
+    elif name in MOVES and (moved := _moved(equation, operands, Fact.nonzero, outside=True)):
         mask = moved[0]
     else:
         return None
@@ -73,16 +76,27 @@ def _select(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndar
     which = operands[0].value()
     if which is None:
         return _elementwise(equation, operands, unions)
-    return [on_host.choose(which, *map(Fact.sets, operands[1:]))]
+    return [_choose(which, *map(Fact.sets, operands[1:]))]
+
+
+def _choose(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    which = np.broadcast_to(which.astype(int).clip(0, len(cases) - 1), (1, *cases[0].shape))
+    return np.take_along_axis(np.stack(cases), which, 0)[0, ...]
 
 
 def _moved(equation: Any, operands: list[Fact], view: Callable[[Fact], np.ndarray], outside: Any) -> Any:
     name = equation.primitive.name
-    count = on_host.INDEXED_AFTER.get(name, len(operands))
+    count = INDEXED_AFTER.get(name, len(operands))
     if any(index.constant is None for index in operands[count:]):
         return None
-    settings = {**equation.params, "outside": outside} if name == "gather" else equation.params
-    results = on_host.MOVES[name](*map(view, operands[:count]), *map(Fact.value, operands[count:]), **settings)
+    indices: Any = list(map(Fact.value, operands[count:]))
+    if name != "gather":
+        move: Any = moves.MOVES[name](equation)
+    elif places := moves.flat_places(equation):
+        move, indices = moves.gathering(equation, outside), list(map(places, indices))
+    else:
+        return None
+    results = move(*map(view, operands[:count]), *indices)
     return results if equation.primitive.multiple_results else [np.asarray(results, view(operands[0]).dtype)]
 
 
@@ -93,9 +107,20 @@ def _move(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarra
     return results
 
 
+def scatter_places(equation: Any, indices: np.ndarray | None) -> np.ndarray | None:
+    """The flat place that each entry of a scatter's updates goes to, or −1 if it is dropped.
+
+    None if an index is unknown, or breaks a promise to be inside: JAX drops that one, but its transpose clips it.
+    """
+    if indices is None or (find := moves.flat_places(equation)) is None:
+        return None
+    places = find(indices).ravel()
+    return None if equation.params["mode"].name == "PROMISE_IN_BOUNDS" and (places < 0).any() else places
+
+
 def _scatter(equation: Any, operands: list[Fact], unions: Unions) -> list[np.ndarray]:
     target, indices, updates = operands
-    if (places := on_host.scatter_places(equation, indices.value())) is None:
+    if (places := scatter_places(equation, indices.value())) is None:
         return [unions.pairwise(target.sets(), dense([indices, updates], [()])[0])]
     before, landed = target.sets().flatten(), places >= 0
     hit, places = np.unique(places[landed], return_inverse=True)
@@ -150,7 +175,8 @@ def _convolve(equation: Any, operands: list[Fact], unions: Unions) -> list[np.nd
     if kernel.sources is not None or taps.shape[:2] != (1, 1) or settings["batch_group_count"] != 1:
         return None
     padding = [(0, 0, 0)] * 2 + [(*pair, step - 1) for pair, step in zip(settings["padding"], settings["lhs_dilation"])]
-    padded = on_host.MOVES["pad"](signal.sets().transpose(signal_axes), filled((), NOTHING), padding_config=padding)
+    sets = signal.sets().transpose(signal_axes)
+    padded = moves.padding(sets.shape, padding)(sets, filled((), NOTHING))
     result = filled(tuple(equation.outvars[0].aval.shape[axis] for axis in result_axes), NOTHING)
     for shift in np.argwhere(taps[0, 0]) * settings["rhs_dilation"]:
         spans = zip(shift, result.shape[2:], settings["window_strides"])

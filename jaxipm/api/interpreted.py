@@ -1,0 +1,117 @@
+"""A concrete call on the NumPy executor. Its members all have a lane, and it pauses after every pass."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm.api.packing import Axes, Call, Solved, axes_first, pack, unpack
+from jaxipm.arrays import lanes
+from jaxipm.batching.batch import so_far
+from jaxipm.batching.capacity import lane_count
+from jaxipm.batching.storage import with_storage
+from jaxipm.executor.programs import Program, find, interpret
+from jaxipm.ipm import iteration
+from jaxipm.ipm.plan import Plan
+from jaxipm.ipm.state import State
+from jaxipm.model.flat import FlatProblem
+from jaxipm.model.job import Job, Result, in_lanes, members_first
+from jaxipm.model.opaque import Functions, TracedFunctions, answered_by, outline
+from jaxipm.options import Options
+from jaxipm.status import RUNNING, Status
+from jaxipm.stepping.driver import Glance
+
+STEERING = ("method", "barrier", "globalisation", "hessian", "lbfgs_memory", "start", "history")
+"""The options that a trace of the iteration depends on."""
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(flat: FlatProblem, *steering: Any) -> Plan:
+    return Plan.of(flat, Options(**dict(zip(STEERING, steering))), watched=True)
+
+
+@functools.lru_cache(maxsize=256)
+def lay_out(flat: FlatProblem, options: Options, size: int) -> tuple[FlatProblem, Plan, int]:
+    """The problem with its storage, the plan for its outline, and how many members to run at once."""
+    # Each count of lanes is a trace, so there are few of them.
+    count = 4 ** (((size - 1).bit_length() + 1) // 2)
+    with lanes.interpreted(True):
+        stored = with_storage(flat, options, size)
+        count = lane_count(stored, options, count)
+    return stored, _plan(outline(stored), *(getattr(options, name) for name in STEERING)), count
+
+
+class InterpretedRun:
+    """`functions` take the place of the problem's own, which then gives only shapes and limits."""
+
+    def __init__(
+        self,
+        call: Call,
+        flat: FlatProblem,
+        options: Options,
+        axes: Axes,
+        size: int,
+        members: np.ndarray,
+        functions: Functions | None,
+    ) -> None:
+        stored, self.plan, count = lay_out(flat, options, size)
+        self._static, self._call, self._hessian = (flat, axes, count), call, options.hessian
+        job, parameters, batched = interpret(_jobs, self._static, call)
+        self._job = jax.tree.map(np.ascontiguousarray, job._replace(member=members))
+        self._functions = functions or TracedFunctions(stored, parameters, batched, options.executor == "auto")
+        self._programs: list[Program] = []
+        self._state: Any = None
+
+    @property
+    def equations(self) -> int:
+        """Of all that it has run. Compiled code has a copy of the functions for each place where they are called."""
+        return sum(one.equations for one in (*self._programs, *getattr(self._functions, "programs", {}).values()))
+
+    def advance(self, passes: int) -> Glance:
+        with answered_by(self._functions):
+            if self._state is None:
+                init, leaves = find(_init, (self.plan,), self._job)
+                self._state, job = init(leaves), self._job._replace(warm=None)
+                self._programs, self._fixed = (
+                    [init, find(_step, (self.plan,), job, self._state)[0]],
+                    jax.tree.leaves(job),
+                )
+            state = self._state = self._programs[1](self._fixed + jax.tree.leaves(self._state))
+        running = state.result.status == RUNNING
+        ended = np.count_nonzero(~running & (self._job.member >= 0))
+        return Glance(running.any(), 1, int(ended), state.latest, self.plan.flat)
+
+    def finish(self, status: Status | None) -> Solved:
+        """`status` is why the run was cut short, if it was."""
+        blank = self._state is None
+        state = find(_init, (self.plan,), self._job)[0].shapes if blank else self._state
+        result = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state.result) if blank else state.result
+        cut = None if status is None else (np.bool_(blank), np.int32(status))
+        return interpret(_solution, (*self._static, self._hessian), self._call, result, cut)
+
+
+def _packed(flat: FlatProblem, axes: Axes, count: int, call: Call) -> tuple[Job, Job]:
+    return pack(flat, *axes_first(call, axes), jnp.arange(count, dtype=jnp.int32))
+
+
+def _jobs(flat: FlatProblem, axes: Axes, count: int, call: Call) -> tuple[Job, Any, Any]:
+    jobs, batched = _packed(flat, axes, count, call)
+    return in_lanes(jobs, batched, count)._replace(parameters={}), jobs.parameters, batched.parameters
+
+
+def _init(plan: Plan, job: Job) -> State:
+    return iteration.init(plan, job, None)
+
+
+def _step(plan: Plan, job: Job, state: State) -> State:
+    return iteration.step(plan, job, None, state, lanes.flags(job.tol, True))
+
+
+def _solution(flat: FlatProblem, axes: Axes, count: int, hessian: str, call: Call, result: Result, cut: Any) -> Solved:
+    jobs = _packed(flat, axes, count, call)[0]
+    result = members_first(result._replace(best=result.best.open()))
+    if cut is not None:
+        result = so_far(jobs, result, jnp.broadcast_to(cut[0], count), cut[1])
+    return unpack(flat, result, jobs, hessian, alone=axes is None)

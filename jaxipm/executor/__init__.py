@@ -1,0 +1,1 @@
+"""Traced programs run by NumPy, which starts at once where XLA would first compile. Nothing here knows the solver."""

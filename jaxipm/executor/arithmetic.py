@@ -1,0 +1,211 @@
+"""NumPy rules for the primitives that compute, on booleans, integers, float32 and float64."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg import blas, lapack
+
+from jaxipm.executor.moves import Rule, shape_of
+
+FLOATS, NUMBERS, BITS, ANY = "f", "fiu", "biu", "bfiu"
+"""Kinds of dtype."""
+
+DTYPES = ("bool", "float32", "float64", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
+
+_OPERATORS: dict[str, dict[str, Any]] = {
+    FLOATS: dict(div="{0} / {1}", rsqrt="1 / sqrt({0})", logistic="expit({0})"),
+    NUMBERS: dict(add="{0} + {1}", add_any="{0} + {1}", sub="{0} - {1}", mul="{0} * {1}", neg="-{0}", abs="abs({0})"),
+    BITS: {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}", "not": "~{0}"},
+    ANY: dict(lt="{0} < {1}", le="{0} <= {1}", gt="{0} > {1}", ge="{0} >= {1}", eq="{0} == {1}", ne="{0} != {1}"),
+}
+_UFUNCS = {
+    FLOATS: "sqrt cbrt exp expm1 log log1p sin cos tan sinh cosh tanh floor ceil erf erfc asin acos atan asinh acosh "
+    "atanh atan2 pow is_finite",
+    NUMBERS: "sign square",
+    ANY: "max min",
+    "i": "shift_left shift_right_arithmetic",
+}
+NAMESPACE = {
+    **{name: getattr(np, name, None) for names in _UFUNCS.values() for name in names.split()},
+    **dict(max=np.maximum, min=np.minimum, is_finite=np.isfinite, where=np.where),
+    **dict(shift_left=np.left_shift, shift_right_arithmetic=np.right_shift),
+    **dict(erf=special.erf, erfc=special.erfc, expit=special.expit, fmod=np.fmod),
+    **{name: getattr(np, name) for name in DTYPES},
+}
+"""What the formulas refer to."""
+_FORMULAS = {
+    (name, kind): formula
+    for kinds, formulas in (*_OPERATORS.items(), *((k, dict.fromkeys(v.split())) for k, v in _UFUNCS.items()))
+    for name, formula in formulas.items()
+    for kind in kinds
+}
+ELEMENTWISE = frozenset(
+    [*(name for name, _ in _FORMULAS), *"clamp convert_element_type integer_pow rem select_n".split()]
+)
+
+
+def formula(equation: Any, scalars: bool) -> str | None:
+    """An elementwise equation as an expression that broadcasts. On NumPy's `scalars`, operators beat functions."""
+    name, result, given = equation.primitive.name, equation.outvars[0].aval.dtype, equation.invars[0].aval.dtype
+    if name == "select_n":
+        return "where({0}, {2}, {1})" if given.kind == "b" and len(equation.invars) == 3 else None
+    if name == "convert_element_type":
+        if given.kind != "f" or result.kind in "fb":
+            return f"{result.name}({{0}})"
+        # XLA saturates, and takes NaN to zero.
+        low, high, cast = np.iinfo(result).min, np.iinfo(result).max, result.name
+        return f"where({{0}} >= {high + 1.0}, {cast}({high}), {cast}(where({{0}} == {{0}}, max({{0}}, {low}), 0)))"
+    if any(atom.aval.dtype != given for atom in equation.invars) or result not in (given, bool):
+        return None
+    if name == "integer_pow":
+        power = equation.params["y"]
+        product = " * ".join(["{0}"] * abs(power)) if 0 < abs(power) <= 4 else f"{{0}} ** {abs(power)}"
+        return (product if power >= 0 else f"1 / ({product})") if given.kind == "f" else None
+    if name == "rem":
+        return "fmod({0}, {1})" if given.kind == "f" else "where({1} == 0, {0}, fmod({0}, {1}))"
+    if name == "div" and given.kind == "i":
+        return "where({1} == 0, -1, ({0} - fmod({0}, {1})) // {1})"
+    if name == "clamp":
+        return "min(max({1}, {0}), {2})"
+    if name in ("max", "min") and scalars:
+        return f"{{1}} if {{0}} {'<' if name == 'max' else '>'} {{1}} or {{1}} != {{1}} else {{0}}"
+    called = f"{name}({', '.join(f'{{{i}}}' for i in range(len(equation.invars)))})"
+    return (_FORMULAS[name, given.kind] or called) if (name, given.kind) in _FORMULAS else None
+
+
+def _reduction(ufunc: np.ufunc, kinds: str) -> Rule:
+    def rule(equation: Any) -> Callable[..., Any] | None:
+        axes, dtype, reduce = tuple(equation.params["axes"]), equation.outvars[0].aval.dtype, ufunc.reduce
+        if dtype.kind not in kinds or (ufunc.identity is None and 0 in shape_of(equation, 0) and dtype.kind != "f"):
+            return None
+        if ufunc.identity is None and dtype.kind == "f":
+            return lambda array: reduce(array, axes, initial=-np.inf if ufunc is np.maximum else np.inf)
+        return lambda array: reduce(array, axes, dtype)
+
+    return rule
+
+
+def _running(ufunc: np.ufunc) -> Rule:
+    def rule(equation: Any) -> Callable[..., Any]:
+        axis = equation.params["axis"]
+        way = (*[slice(None)] * axis, slice(None, None, -1 if equation.params["reverse"] else 1))
+        return lambda array: ufunc.accumulate(array[way], axis, array.dtype)[way]
+
+    return rule
+
+
+def _place(find: Callable[..., Any]) -> Rule:
+    return lambda equation: lambda a: find(a, equation.params["axes"][0]).astype(equation.params["index_dtype"])
+
+
+def _bitcast(equation: Any) -> Callable[..., Any] | None:
+    given, result = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    return (lambda array: array.view(result)) if given.itemsize == result.itemsize else None
+
+
+def _iota(equation: Any) -> Callable[..., Any]:
+    shape, dtype = shape_of(equation), equation.outvars[0].aval.dtype
+    return lambda: np.broadcast_to(np.indices(shape, sparse=True)[equation.params["dimension"]].astype(dtype), shape)
+
+
+def _platform(equation: Any) -> Callable[..., Any]:
+    platforms = list(enumerate(equation.params["platforms"]))
+    return lambda: np.int32(next(i for i, names in platforms if names is None or "cpu" in names))
+
+
+def _dot(equation: Any) -> Callable[..., Any] | None:
+    (summed, batch), shape = equation.params["dimension_numbers"], shape_of(equation)
+    if {atom.aval.dtype.char for atom in (*equation.invars, *equation.outvars)} not in ({"f"}, {"d"}):
+        return None
+
+    def as_matrices(side: int) -> tuple[list[int], list[int]]:
+        sizes = shape_of(equation, side)
+        own = [axis for axis in range(len(sizes)) if axis not in (*summed[side], *batch[side])]
+        groups = (batch[side], summed[side], own) if side else (batch[side], own, summed[side])
+        return [axis for group in groups for axis in group], [math.prod(sizes[i] for i in group) for group in groups]
+
+    (order_a, sizes_a), (order_b, sizes_b) = as_matrices(0), as_matrices(1)
+    product = np.multiply if sizes_a[2] == 1 else np.matmul
+    # Before version 2.3, NumPy calls the BLAS only on matrices that have a unit stride.
+    ready = np.ascontiguousarray if sizes_a[0] > 1 else np.asarray
+    return lambda a, b: product(
+        ready(a.transpose(order_a).reshape(sizes_a)), ready(b.transpose(order_b).reshape(sizes_b))
+    ).reshape(shape)
+
+
+def _by_lapack(library: Any, routine: str, one: Callable[..., Any]) -> Rule:
+    """`one(routine, settings, *matrices)` gives the results for one member of a batch."""
+
+    def rule(equation: Any) -> Callable[..., Any] | None:
+        results, batch = [variable.aval for variable in equation.outvars], shape_of(equation, 0)[:-2]
+        if results[0].dtype.kind != "f" or 0 in results[0].shape:
+            return None
+        function, settings = (
+            getattr(library, ("s" if results[0].dtype.itemsize == 4 else "d") + routine),
+            equation.params,
+        )
+
+        def run(*arrays: np.ndarray) -> Any:
+            members = zip(*(array.reshape(-1, *array.shape[len(batch) :]) for array in arrays))
+            found = zip(*[one(function, settings, *matrices) for matrices in members])
+            made = [np.array(parts, aval.dtype).reshape(aval.shape) for parts, aval in zip(found, results)]
+            return made if len(made) > 1 else made[0]
+
+        return run
+
+    return rule
+
+
+def _cholesky(potrf: Any, _: Any, matrix: np.ndarray) -> Any:
+    factor, failed = potrf(matrix, lower=True)
+    return (np.full_like(factor, np.nan) if failed else factor,)
+
+
+def _triangular_solve(trsm: Any, settings: Any, matrix: np.ndarray, rhs: np.ndarray) -> Any:
+    side, lower, unit = not settings["left_side"], settings["lower"], settings["unit_diagonal"]
+    return (trsm(1, matrix, rhs, side, lower, settings["transpose_a"], unit),)
+
+
+def _lu(getrf: Any, _: Any, matrix: np.ndarray) -> Any:
+    factors, pivots, _ = getrf(matrix)
+    return factors, pivots, _permutation(pivots, len(matrix))
+
+
+def _permutation(pivots: np.ndarray, size: int) -> list[int]:
+    order = list(range(size))
+    for row, other in enumerate(pivots.tolist()):
+        if 0 <= other < size:
+            order[row], order[other] = order[other], order[row]
+    return order
+
+
+def _permutations(equation: Any) -> Callable[..., Any]:
+    *batch, size = shape_of(equation)
+    return lambda pivots: np.array([_permutation(pivots[i], size) for i in np.ndindex(*batch)], np.int32).reshape(
+        *batch, size
+    )
+
+
+COMPUTATIONS: dict[str, Rule] = {
+    "reduce_sum": _reduction(np.add, NUMBERS),
+    "reduce_prod": _reduction(np.multiply, NUMBERS),
+    "reduce_max": _reduction(np.maximum, ANY),
+    "reduce_min": _reduction(np.minimum, ANY),
+    "reduce_or": _reduction(np.logical_or, "b"),
+    "reduce_and": _reduction(np.logical_and, "b"),
+    "cumsum": _running(np.add),
+    "cumprod": _running(np.multiply),
+    "argmax": _place(np.argmax),
+    "argmin": _place(np.argmin),
+    "bitcast_convert_type": _bitcast,
+    "iota": _iota,
+    "platform_index": _platform,
+    "dot_general": _dot,
+    "cholesky": _by_lapack(lapack, "potrf", _cholesky),
+    "triangular_solve": _by_lapack(blas, "trsm", _triangular_solve),
+    "lu": _by_lapack(lapack, "getrf", _lu),
+    "lu_pivots_to_permutation": _permutations,
+}

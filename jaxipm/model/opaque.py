@@ -1,0 +1,140 @@
+"""A model whose functions are not in the program, so that one trace of the iteration serves every problem of a shape.
+
+The NumPy executor calls out to Python for each evaluation, which may run another trace or the user's own NumPy code.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxipm.executor import programs
+from jaxipm.executor.translation import python_call
+from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
+from jaxipm.linalg.operators import Curvature
+from jaxipm.model import derivatives
+from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.known_limits import KnownLimits
+from jaxipm.model.scaled import Model, Slopes, hessian_in_scaled_units, in_each_lane, in_scaled_units
+from jaxipm.model.smoothness import can_saturate
+from jaxipm.model.trees import Layout
+
+USUAL_CALLS = 10
+"""Of each function in a solve. One with a long loop in it is compiled by itself, if so many calls repay that."""
+
+QUESTIONS: dict[str, Callable[..., Any]] = {
+    "objective": FlatProblem.objective,
+    "rows": FlatProblem.rows,
+    "first_order": derivatives.first_order,
+    "hessian": lambda *inputs: derivatives.second_products(*inputs)[1],
+    "lagrangian_gradient": derivatives.lagrangian_gradient,
+    "hessian_times": derivatives.hessian_times,
+}
+
+
+class Functions(Protocol):
+    can_saturate: bool
+
+    def answer(self, question: str, x: np.ndarray, *others: np.ndarray) -> Any:
+        """One of the `QUESTIONS`, in lanes and in the user's units."""
+        ...
+
+
+class TracedFunctions:
+    def __init__(self, flat: FlatProblem, parameters: Parameters, batched: Any, may_compile: bool = True) -> None:
+        self._flat, self._parameters, self._batched = flat, parameters, tuple(map(bool, jax.tree.leaves(batched)))
+        self._leaves, self._calls = jax.tree.leaves(parameters), USUAL_CALLS * may_compile
+        self.can_saturate, self.programs = can_saturate(flat), dict[str, programs.Program]()
+
+    def answer(self, question: str, x: np.ndarray, *others: np.ndarray) -> Any:
+        if question not in self.programs:
+            static = QUESTIONS[question], self._flat, self._batched
+            self.programs[question] = programs.find(in_each_lane, static, x, self._parameters, *others)[0]
+        return self.programs[question]([x, *self._leaves, *others], self._calls)
+
+
+_functions = contextvars.ContextVar[Functions]("functions")
+
+
+@contextlib.contextmanager
+def answered_by(functions: Functions) -> Iterator[None]:
+    token = _functions.set(functions)
+    try:
+        yield
+    finally:
+        _functions.reset(token)
+
+
+def outline(flat: FlatProblem) -> FlatProblem:
+    """What the iteration knows of a problem. The same shapes and kinds of limit give the same object."""
+    sizes, known = (flat.x.size, flat.eq.size, flat.ineq.size), flat.known_limits
+    return _outline(sizes, flat.dtype, known.finite.tobytes(), known.roomy, flat.sparsity if flat.is_sparse else None)
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(sizes: tuple[int, ...], dtype: np.dtype, finite: bytes, roomy: bool, sparsity: Any) -> FlatProblem:
+    x, eq, ineq = (Layout.of(jax.ShapeDtypeStruct((size,), dtype)) for size in sizes)
+    known = KnownLimits(x.size, np.frombuffer(finite, bool).reshape(2, -1), roomy)
+    return FlatProblem(x, eq, ineq, dtype, dtype, {}, False, known, sparsity, OpaqueModel)
+
+
+def _answer(question: str, dtype: Any, *arrays: np.ndarray) -> list[np.ndarray]:
+    if question == "can_saturate":
+        return [np.bool_(_functions.get().can_saturate)]  # type: ignore[list-item]
+    answer = _functions.get().answer(question, *arrays)
+    return [np.asarray(part, dtype) for part in (answer if isinstance(answer, tuple) else [answer])]
+
+
+@dataclasses.dataclass(frozen=True)
+class OpaqueModel(Model):
+    @property
+    def can_saturate(self) -> Array:
+        function = functools.partial(_answer, "can_saturate", bool)
+        return python_call.bind(function=function, results=(jax.core.ShapedArray((), bool),))[0]
+
+    def objective(self, x: Array) -> Array:
+        return self.scales.objective * self._ask("objective", [()], x)[0]
+
+    def rows(self, x: Array) -> Array:
+        count = self.flat.row_count
+        return self.scales.rows * (self._ask("rows", [(count,)], x)[0] if count else 1)
+
+    def first_derivatives(self, x: Array, weight: Array, y: Array) -> Slopes:
+        if self.flat.is_sparse:
+            return super().first_derivatives(x, weight, y)
+        gradient, jacobian = self._ask("first_order", [(self.n,), (self.flat.row_count, self.n)], x)
+        weight, y = self._user_weights(weight, y)
+        slopes = gradient, jacobian, weight * gradient - DenseMatrix.of(jacobian).transposed_times(y)
+        gradient, jacobian, of_lagrangian = in_scaled_units(*slopes, scales=self.scales, free=self.x_box.free)
+        return Slopes(gradient, DenseMatrix.of(jacobian), of_lagrangian)
+
+    def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[Slopes, Curvature]:
+        shape = (self.flat.sparsity.hessian.count * self.n,) if self.flat.is_sparse else (self.n, self.n)
+        slopes = self.first_derivatives(x, weight, y)
+        (hessian,) = self._ask("hessian", [shape], x, *self._user_weights(weight, y))
+        if self.flat.is_sparse:
+            return slopes, self._sparse_curvature(hessian)
+        return slopes, DenseCurvature(DenseMatrix.of(hessian_in_scaled_units(hessian, self.scales, self.x_box.free)))
+
+    def lagrangian_gradient(self, x: Array, weight: Array, y: Array) -> Array:
+        return self.scales.x_unit * self._ask("lagrangian_gradient", [(self.n,)], x, *self._user_weights(weight, y))[0]
+
+    def hessian_times(self, x: Array, weight: Array, y: Array) -> Callable[[Array], Array]:
+        unit, weights = self.scales.x_unit, self._user_weights(weight, y)
+        return lambda vector: unit * self._ask("hessian_times", [(self.n,)], x, *weights, unit * vector)[0]
+
+    def _first_products(self, x: Array) -> Any:
+        colouring = self.flat.sparsity.jacobian
+        count = colouring.count * self.flat.row_count + len(colouring.whole_rows) * self.n
+        return self._ask("first_order", [(self.n,), (count,)], x)
+
+    def _ask(self, question: str, shapes: list[tuple[int, ...]], x: Array, *others: Array) -> list[Array]:
+        results = tuple(jax.core.ShapedArray((*shape, x.shape[-1]), x.dtype) for shape in shapes)
+        function = functools.partial(_answer, question, x.dtype)
+        return python_call.bind(x * self.scales.x_unit, *others, function=function, results=results)
