@@ -14,6 +14,21 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000, 20, 100)
 
 MAPS, MOST_MAPS = pathlib.Path("/proc/self/maps"), 40_000
+FIRST = (
+    "test_devices",
+    "test_notebooks",
+    "test_back_ends",
+    "test_accelerator",
+    "test_batches",
+    "test_batch_control",
+    "test_docs",
+)
+"""The files of long tests. test_batches and test_batch_control share a compiled program."""
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests go first, so that the workers end on short ones, which they can share out evenly."""
+    items.sort(key=lambda item: FIRST.index(item.path.stem) if item.path.stem in FIRST else len(FIRST))
 
 
 @pytest.fixture(autouse=True)

@@ -95,7 +95,11 @@ def test_as_scipys_method_with_new_numbers_and_jac_true():
     assert traces.count(True) == 2
 
 
-@pytest.mark.parametrize("settings", [dict(method="hybrid"), dict(hess=optimize.BFGS())], ids=["method", "hess"])
+@pytest.mark.parametrize(
+    "settings",
+    [dict(method="hybrid"), dict(hess=optimize.BFGS()), dict(method="hybrid", hess=optimize.BFGS())],
+    ids=" and ".join,
+)
 def test_options_method_and_hess(settings, capsys):
     settings = dict(settings, jac=lambda x: 1 / 0)
     with pytest.warns(optimize.OptimizeWarning, match="maxcor"):
@@ -103,6 +107,7 @@ def test_options_method_and_hess(settings, capsys):
     jax.effects_barrier()
     assert (result.success, result.status, result.nit) == (False, jaxipm.Status.MAX_ITERATIONS, 2)
     assert len(capsys.readouterr().out.splitlines()) == 4
+    assert result.derivatives["hess"] == ("bfgs" if "hess" in settings else "exact")
 
 
 def test_keep_feasible():

@@ -1,6 +1,5 @@
 """The documentation's code runs, its links lead somewhere, and its reference matches the code."""
 
-import ast
 import dataclasses
 import re
 
@@ -9,21 +8,10 @@ import pytest
 
 import jaxipm
 from jaxipm.options import Options
+from tests.project.promises import BLOCK, run_block, run_page
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
-PROMISE = re.compile(r"# prints: (.*)")
-
-
-def run_block(block, name, namespace, capsys):
-    """A statement prints exactly the lines that are promised beside and below it, if any are."""
-    statements, lines = ast.parse(block).body, block.splitlines()
-    starts = [0, *(statement.lineno - 1 for statement in statements[1:]), len(lines)]
-    for statement, start, stop in zip(statements, starts, starts[1:]):
-        exec(compile(ast.Module([statement], []), name, "exec"), namespace)
-        printed, promised = capsys.readouterr().out, PROMISE.findall("\n".join(lines[start:stop]))
-        assert not promised or printed.splitlines() == promised, lines[start]
 
 
 @pytest.mark.parametrize(
@@ -37,22 +25,19 @@ def run_block(block, name, namespace, capsys):
         "x = 1  # prints: 1\nprint(x)",
     ],
 )
-def test_a_broken_promise_is_caught(block, capsys):
+def test_a_broken_promise_is_caught(block):
     with pytest.raises(AssertionError):
-        run_block(block, "block", {}, capsys)
+        run_block(block, "block", {})
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_code_blocks_run_and_print_what_they_say(page, capsys):
-    """A page's blocks run in order in one namespace, under JAX's defaults. `# prints: ...` is checked."""
-    namespace = {}
+def test_code_blocks_run_and_print_what_they_say(page):
+    """Each page starts from JAX's defaults."""
     jax.config.update("jax_enable_x64", False)
     try:
-        for block in BLOCK.findall(page.read_text()):
-            run_block(block, page.name, namespace, capsys)
+        assert run_page(page) is jaxipm
     finally:
         jax.config.update("jax_enable_x64", True)
-    assert "jaxipm" in namespace
 
 
 def test_links():

@@ -1,11 +1,10 @@
 """Every notebook runs from top to bottom, and is stored with its outputs."""
 
+import nbclient
+import nbformat
 import pytest
 
 from tests.support import ROOT
-
-nbclient = pytest.importorskip("nbclient", reason="needs the notebooks extra")
-nbformat = pytest.importorskip("nbformat")
 
 
 def pictures(notebook):
