@@ -1,129 +1,161 @@
-"""Seconds to the first answer, on one core, each in a new process.
+"""Seconds that someone waits, on one core, each story in a new process and with the imports left out.
 
-    python -m benchmarks.first_answer [--released FOLDER] [--batches hs71,arm]
+    python -m benchmarks.first_answer [--beside FOLDER] [--only hs71,notebook] [--rounds 3]
 
-With a checkout of version 0.1.0, times are also given as shares of its own.
+With another checkout `--beside` this one, the two take turns, and times are also given as shares of its own.
 """
 
 import argparse
-import itertools
-import json
+import math
 import os
+import signal
 import statistics
 import subprocess
 import sys
-import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable
 from typing import Any
 
-from benchmarks import timing
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
 
-ROUNDS = 5
-
-SESSION = """
-import json, time
-import jax, jax.numpy as jnp, numpy as np
 import jaxipm
-jax.config.update("jax_enable_x64", True)
-
-def hs71(radius=40.0):
-    objective = lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
-    problem = jaxipm.Problem(objective, lambda x: x @ x - radius, lambda x: jnp.prod(x) - 25, (1, 5))
-    return problem, np.array([1.0, 5, 5, 1])
-
-def seconds(problem, x0):
-    start = time.perf_counter()
-    assert jaxipm.solve(problem, x0).success
-    return time.perf_counter() - start
-
-times = {"the first solve": seconds(*hs71())}
-if LATER:
-    times["the same functions, defined again"] = seconds(*hs71())
-    times["a number changed"] = seconds(*hs71(41.0))
-    other = jaxipm.Problem(lambda x: jnp.sum(jnp.cosh(x - 2)), lambda x: x @ x - 1, lambda x: x[:2] - 0.1, (0, 3))
-    times["a new problem of other sizes"] = seconds(other, np.ones(5))
-    kept = hs71()
-    calls = [seconds(*kept) for _ in range(200)]
-    times.update({"a second call": calls[1], "the call that compiles whole": max(calls)})
-    times["later calls"] = np.median(calls[-50:])
-print(json.dumps(times))
-"""
-
-BATCH = """
-import json, time
-import jax, jaxipm
-from benchmarks.families import FAMILIES
-jax.config.update("jax_enable_x64", True)
-family = FAMILIES[NAME]
-problem, parameters = family.problem(), family.parameters()
-solve = lambda p: jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))
-start = time.perf_counter()
-jax.block_until_ready((jax.jit(solve) if JIT else solve)(parameters))
-print(json.dumps(time.perf_counter() - start))
-"""
-
-INTERRUPTED = """
-import json, os, signal, threading, time
-import jax, jaxipm
-from benchmarks.families import hs71
-jax.config.update("jax_enable_x64", True)
-signal.signal(signal.SIGINT, signal.default_int_handler)
-problem, parameters, waits = hs71.problem(), hs71.parameters(10**6), []
-jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0), max_time=0)
-for delay in (1.0, 1.3, 1.7, 2.1, 2.6):
-    threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
-    start = time.perf_counter()
-    try:
-        jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0))
-    except KeyboardInterrupt:
-        waits.append(time.perf_counter() - start - delay)
-assert len(waits) == 5
-print(json.dumps(max(waits)))
-"""
+from benchmarks import structured, timing
+from benchmarks.families import hs71, portfolio
 
 
-def run(script: str, folder: str = ".", cache: str | None = None, **names: object) -> Any:
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment.update({"JAX_COMPILATION_CACHE_DIR": cache} if cache else {})
-    script = "".join(f"{name} = {value!r}\n" for name, value in names.items()) + script
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=environment))
+def solved(solution: Any) -> Any:
+    assert np.all(np.asarray(solution.success))
+    return solution
 
 
-def first_solves(released: str | None) -> None:
-    def first(folder: str) -> float:
-        return run(SESSION, folder, LATER=False)["the first solve"]
-
-    # The two take turns, so that a slow spell of the machine hits them alike.
-    rounds = [(first(released), first(".")) if released else (None, first(".")) for _ in range(ROUNDS)]
-    times = run(SESSION, LATER=True) | {"the first solve": statistics.median(ours for _, ours in rounds)}
-    with tempfile.TemporaryDirectory() as cache:
-        run(SESSION, cache=cache, LATER=False)
-        times["the first solve, with the persistent cache"] = run(SESSION, cache=cache, LATER=False)["the first solve"]
-    if released:
-        times = {"version 0.1.0's first solve": statistics.median(theirs for theirs, _ in rounds), **times}
-    times["from Ctrl-C to the end of a long batch, at most"] = run(INTERRUPTED)
-    timing.print_header("what", "seconds", "share of the first row")
-    for name, seconds in times.items():
-        timing.print_row(name, seconds, seconds / next(iter(times.values())))
+def first_solve(family: Any) -> float:
+    problem, parameters = family.problem(), family.parameters(1)[0]
+    return timing.seconds(lambda: solved(jaxipm.solve(problem, family.x0, parameters)))
 
 
-def first_batches(names: list[str], released: str | None) -> None:
-    timing.print_header("family", "called", "seconds", "share of version 0.1.0's")
-    for name, jit in itertools.product(names, (False, True)):
-        ours = run(BATCH, NAME=name, JIT=jit)
-        share = ours / run(BATCH, released, NAME=name, JIT=jit) if released else "-"
-        timing.print_row(name, "inside `jit`" if jit else "directly", ours, share)
+def first_batch(family: Any, size: int) -> float:
+    problem, parameters = family.problem(), family.parameters(size)
+    return timing.seconds(lambda: solved(jaxipm.solve_batch(problem, family.x0, parameters, in_axes=(None, 0))))
+
+
+def notebook() -> float:
+    problem, many, fewer = hs71.problem(), hs71.parameters(2000), hs71.parameters(700, seed=1)
+
+    def batch(parameters: Any, **options: Any) -> Any:
+        return jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0), **options)
+
+    def cells() -> Any:
+        solved(jaxipm.solve(problem, hs71.x0, many[0]))
+        solved(batch(many))
+        solved(batch(1.01 * fewer, warm_start=solved(batch(fewer))))
+        gradient = jax.grad(lambda p: jaxipm.solve(problem, hs71.x0, p).objective)(many[0])
+        return gradient, solved(jax.vmap(lambda p: jaxipm.solve(problem, hs71.x0, p))(fewer))
+
+    return timing.seconds(cells)
+
+
+def car(steps: int = 20, dt: float = 0.2) -> tuple[jaxipm.Problem, np.ndarray]:
+    """Multiple shooting by RK4, written as a newcomer would."""
+
+    def rate(state: Any, control: Any) -> Any:
+        _, _, heading, speed = state
+        return jnp.array([speed * jnp.cos(heading), speed * jnp.sin(heading), speed * jnp.tan(control[0]), control[1]])
+
+    def defects(table: Any) -> Any:
+        state, rows = jnp.array([0.0, 0, 0, 1]), []
+        for k in range(steps):
+            control, k1 = table[k, :2], rate(state, table[k, :2])
+            k2 = rate(state + dt / 2 * k1, control)
+            k3 = rate(state + dt / 2 * k2, control)
+            k4 = rate(state + dt * k3, control)
+            rows.append(table[k, 2:] - state - dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4))
+            state = table[k, 2:]
+        return rows
+
+    def cost(table: Any) -> Any:
+        return jnp.sum((table[:, 2:4] - np.array([4, 2])) ** 2) + jnp.sum(table[:, :2] ** 2)
+
+    limits = np.array([0.6, 2, *[np.inf] * 4])
+    return jaxipm.Problem(cost, defects, bounds=(-limits, limits)), np.tile([0.0, 0, 0, 0, 0, 1], (steps, 1))
+
+
+def python_loop() -> float:
+    warnings.simplefilter("ignore")
+    return timing.seconds(lambda: solved(jaxipm.solve(*car())))
+
+
+def edited() -> float:
+    first_solve(hs71)
+    return first_solve(hs71._replace(objective=lambda xp, x, p: hs71.objective(xp, x, p) + xp.sin(x[1])))
+
+
+def repeated_minimize(minimize: Callable[..., Any] = jaxipm.minimize) -> float:
+    def rosenbrock(x: np.ndarray) -> float:
+        return math.fsum(100 * np.square(x[1:] - np.square(x[:-1])) + np.square(1 - x[:-1]))
+
+    start = np.array([1.3, 0.7, 0.8, 1.9, 1.2])
+    return timing.best_seconds(lambda: solved(minimize(rosenbrock, start, method="SLSQP")).x)
+
+
+def interrupted() -> float:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    problem, parameters, waits = hs71.problem(), hs71.parameters(10**6), []
+    solved(jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0)))
+    for delay in (1.0, 1.3, 1.7, 2.1, 2.6):
+        threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+        start = time.perf_counter()
+        try:
+            jaxipm.solve_batch(problem, hs71.x0, parameters, in_axes=(None, 0))
+        except KeyboardInterrupt:
+            waits.append(time.perf_counter() - start - delay)
+    assert len(waits) == 5
+    return max(waits)
+
+
+STORIES: dict[str, tuple[str, Callable[[], float]]] = dict(
+    hs71=("the first solve of hs71", lambda: first_solve(hs71)),
+    batch=("the first batch: 4,096 of hs71", lambda: first_batch(hs71, 4096)),
+    portfolio=("the first batch: 256 of portfolio", lambda: first_batch(portfolio, 256)),
+    unicycle=("the first solve of unicycle(50)", lambda: first_solve(structured.unicycle(50))),
+    power_flow=("the first solve of power_flow(118)", lambda: first_solve(structured.power_flow(118))),
+    notebook=("a solve, batches of 2,000 and 700, a warm start, a `grad` and a `vmap`", notebook),
+    loop=("20 RK4 steps written in a Python loop", python_loop),
+    edited=("a function edited, and solved again", edited),
+    minimize=("a repeated `minimize` of a NumPy function of 5 variables", repeated_minimize),
+    slsqp=("the same by SciPy's SLSQP", lambda: repeated_minimize(optimize.minimize)),
+    interrupt=("from Ctrl-C to the end of a long batch, at most", interrupted),
+)
+
+
+def in_a_new_process(name: str, folder: str) -> float:
+    """This file, with the package that is in the folder."""
+    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    command = [sys.executable, __file__, "--here", name]
+    return float(subprocess.check_output(command, env={**environment, "PYTHONPATH": os.path.abspath(folder)}))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--released", help="a checkout of version 0.1.0")
-    parser.add_argument("--batches", help="families whose first batch to time instead, separated by commas")
+    parser.add_argument("--beside")
+    parser.add_argument("--only", default=",".join(STORIES))
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--here", help=argparse.SUPPRESS)
     given = parser.parse_args()
     timing.use_cores(1)
-    if given.batches:
-        first_batches(given.batches.split(","), given.released)
-    else:
-        first_solves(given.released)
+    if given.here:
+        jax.config.update("jax_enable_x64", True)
+        return print(STORIES[given.here][1]())
+    folders = [".", given.beside] if given.beside else ["."]
+    timing.print_header("story", "seconds", *["beside it", "share"] * bool(given.beside))
+    for name in given.only.split(","):
+        rounds = [[in_a_new_process(name, folder) for folder in folders] for _ in range(given.rounds)]
+        medians = list(map(statistics.median, zip(*rounds)))
+        timing.print_row(STORIES[name][0], *medians, *(medians[0] / other for other in medians[1:]))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from jaxipm.arrays.precision import unchecked
 from jaxipm.batching.capacity import lane_count
 from jaxipm.batching.devices import Placement, home
 from jaxipm.executor.programs import EQUATION_WORK
-from jaxipm.executor.translation import meter
+from jaxipm.executor.source import meter
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.opaque import Functions
 from jaxipm.options import LARGEST_COUNT, Options

@@ -72,24 +72,19 @@ class InterpretedRun:
     def advance(self, passes: int) -> Glance:
         with answered_by(self._functions):
             if self._state is None:
-                init, leaves = find(_init, (self.plan,), self._job)
-                self._state, job = init(leaves), self._job._replace(warm=None)
-                self._programs, self._fixed = (
-                    [init, find(_step, (self.plan,), job, self._state)[0]],
-                    jax.tree.leaves(job),
-                )
-            state = self._state = self._programs[1](self._fixed + jax.tree.leaves(self._state))
-        running = state.result.status == RUNNING
-        ended = np.count_nonzero(~running & (self._job.member >= 0))
-        return Glance(running.any(), 1, int(ended), state.latest, self.plan.flat)
+                (init, leaves), job = find(_init, (self.plan,), self._job), self._job._replace(warm=None)
+                step, given = find(_step, (self.plan,), job, init(leaves))
+                count, stored = len(jax.tree.leaves(job)), step.stored(given)
+                self._programs, self._fixed, self._state = [step, init], stored[:count], stored[count:]
+            *self._state, latest, running, ended = self._programs[0].run(self._fixed + self._state)
+        return Glance(running, 1, int(ended), latest, self.plan.flat)
 
     def finish(self, status: Status | None) -> Solved:
         """`status` is why the run was cut short, if it was."""
-        blank = self._state is None
-        state = find(_init, (self.plan,), self._job)[0].shapes if blank else self._state
-        result = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state.result) if blank else state.result
+        init, blank = find(_init, (self.plan,), self._job)[0], self._state is None
+        state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), init.shapes) if blank else init.opened(self._state)
         cut = None if status is None else (np.bool_(blank), np.int32(status))
-        return interpret(_solution, (*self._static, self._hessian), self._call, result, cut)
+        return interpret(_solution, (*self._static, self._hessian), self._call, state.result, cut)
 
 
 def _packed(flat: FlatProblem, axes: Axes, count: int, call: Call) -> tuple[Job, Job]:
@@ -105,8 +100,10 @@ def _init(plan: Plan, job: Job) -> State:
     return iteration.init(plan, job, None)
 
 
-def _step(plan: Plan, job: Job, state: State) -> State:
-    return iteration.step(plan, job, None, state, lanes.flags(job.tol, True))
+def _step(plan: Plan, job: Job, state: State) -> tuple[Any, ...]:
+    state = iteration.step(plan, job, None, state, lanes.flags(job.tol, True))
+    running = state.result.status == RUNNING
+    return state, state.latest, jnp.any(running), jnp.sum(~running & (job.member >= 0))
 
 
 def _solution(flat: FlatProblem, axes: Axes, count: int, hessian: str, call: Call, result: Result, cut: Any) -> Solved:

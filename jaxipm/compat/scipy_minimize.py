@@ -28,6 +28,9 @@ DIFFERENCES_TOL = 1e-7
 FINAL = (Status.STOPPED, Status.MAX_TIME, Status.INVALID_BOUNDS)
 """No second solve follows these."""
 
+_last_outline: dict[str, Any] = {}
+"""The shapes and limits of the last black box. A loop over `minimize` would spend a fifth of its time tracing them."""
+
 Limits = tuple[np.ndarray, np.ndarray]
 
 
@@ -145,7 +148,11 @@ class _Run:
             self.host.goal.calls.update(dict(zip(("value", "jacobian", "hessian"), map(int, solution.evaluations))))
             return solution, Evaluator(problem, self.start), settings
         settings = self._within_reach(settings)
-        problem = self._problem([lambda x, size=piece.size: jnp.zeros(size) for piece in pieces])
+        limits = tuple(side.tobytes() for side in (*self.limits, *self.row_limits))
+        key = limits, tuple(piece.size for piece in pieces), tuple(block.is_equality for block in self.ordered)
+        if _last_outline.get("key") != key:
+            _last_outline.update(key=key, problem=self._problem([lambda x, p=p: jnp.zeros(p.size) for p in pieces]))
+        problem = _last_outline["problem"]
         call, flat, chosen = prepare(
             problem, self.start, (), None, settings | dict(executor="numpy", linear_solver="dense")
         )

@@ -38,6 +38,13 @@ def probes(
 
 def trace(piece: Piece, start: np.ndarray, points: list[np.ndarray]) -> Trace | None:
     """None if the function cannot be traced, or if it stores what it computes."""
+
+    def values(x: jax.Array) -> jax.Array | None:
+        # Caught in here, or JAX would take longer to tidy the traceback than a small solve takes.
+        with contextlib.suppress(Exception):
+            return jnp.ravel(jnp.asarray(piece.stated.traced(x)))
+        return None
+
     watch = Watch(piece.stated.traced)
     if points:
         piece.call(points[0])
@@ -49,17 +56,16 @@ def trace(piece: Piece, start: np.ndarray, points: list[np.ndarray]) -> Trace | 
             if watch.stored_numbers():
                 return None
         with jax.default_matmul_precision("highest"):
-            traced = jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(piece.stated.traced(x))))(start)
+            traced = jax.make_jaxpr(values)(start)
     except Exception:  # If neither the tracer nor our choice of point is the cause, the solve raises it again.
         return None
     finally:
         leaked = watch.remove_tracers()
-    (result,) = traced.out_avals
-    if leaked or result.dtype.kind == "c" or result.size != piece.size:
+    if leaked or [(aval.dtype.kind == "c", aval.size) for aval in traced.out_avals] != [(False, piece.size)]:
         return None
     arrays = [v.aval for equation in equations(traced.jaxpr) for v in equation.outvars if hasattr(v.aval, "dtype")]
     eps = max(float(jnp.finfo(array.dtype).eps) for array in (start, *arrays) if is_float(array))
-    return Trace(traced, eps, np.zeros(result.size))
+    return Trace(traced, eps, np.zeros(traced.out_avals[0].size))
 
 
 def drop_unfaithful(pieces: list[Piece], points: list[np.ndarray]) -> None:

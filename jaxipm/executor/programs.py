@@ -17,7 +17,7 @@ from jaxipm.arrays.compiling import compiled
 from jaxipm.arrays.jaxprs import inner_jaxprs
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.executor import translation
-from jaxipm.executor.translation import CALL_WORK, ENTRY_WORK, meter
+from jaxipm.executor.source import CALL_WORK, ENTRY_WORK, meter
 
 COMPILE_WORK, EQUATION_WORK = 2e4, 600.0
 """What compiling costs, for a program and for each equation in it, in the units of `meter`."""
@@ -79,12 +79,20 @@ class Program:
         if self._is_compiled:
             with jax.core.eval_context():
                 return jax.device_get(self._compiled(*leaves))
-        with np.errstate(all="ignore"):
-            results = self._function.run(*map(translation.on_host, leaves, self._dtypes))
-        return jax.tree.unflatten(
-            self._structure,
-            [a if type(a) is np.ndarray else np.array(a, ndmin=rank) for a, rank in zip(results, self._ranks)],
-        )
+        return self.opened(self.run(self.stored(leaves)))
+
+    def stored(self, leaves: list[Any]) -> list[Any]:
+        """The first of its inputs, as `run` takes them."""
+        return list(map(translation.on_host, leaves, self._dtypes))
+
+    @np.errstate(all="ignore")
+    def run(self, stored: list[Any]) -> list[Any]:
+        """A loop in Python can give the results back as they are."""
+        return self._function.run(*stored)
+
+    def opened(self, results: list[Any]) -> Any:
+        arrays = [a if type(a) is np.ndarray else np.array(a, ndmin=rank) for a, rank in zip(results, self._ranks)]
+        return jax.tree.unflatten(self._structure, arrays)
 
 
 def _type(leaf: Any) -> Hashable:

@@ -1,0 +1,141 @@
+"""The text of a Python function of NumPy calls, built a line at a time.
+
+NumPy costs about as much for one number as for a thousand, so calls are spared. Constants are folded, nothing is
+computed twice, a broadcast is not made until something needs it, and an array of one entry is a NumPy scalar.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxipm.executor.arithmetic import NAMESPACE
+
+SCALAR_WORK, CALL_WORK, ENTRY_WORK = 0.06, 0.7, 0.001
+"""In about microseconds: a line on scalars, a call on arrays, and an entry of those."""
+LARGE = 4096
+"""Entries from which an array is freed as soon as it can be, so that the next one finds its memory in the cache."""
+
+
+class _Meter(threading.local):
+    work = 0.0
+    """What this thread has done that compiled code would mostly be spared. It is counted, and never timed."""
+
+
+meter = _Meter()
+
+
+class Value(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    """As it is stored, which broadcasts to its true shape."""
+    constant: Any = None
+
+
+class _Line(NamedTuple):
+    made: list[Value]
+    text: str
+    read: Sequence[Value]
+    work: float
+    kind: str
+    """The primitive's name, or "effect" if it must run even when its results are not needed."""
+
+
+def stored(shape: Sequence[int]) -> tuple[int, ...]:
+    return () if math.prod(shape) == 1 else tuple(shape)
+
+
+def to_stored(array: Any) -> Any:
+    return array.flat[0] if isinstance(array, np.ndarray) and array.size == 1 else array
+
+
+def spread(array: Any, shape: tuple[int, ...]) -> np.ndarray:
+    whole = np.empty(shape, array.dtype)
+    whole[...] = array
+    return whole
+
+
+def listed(values: Sequence[Value]) -> str:
+    return ", ".join(value.name for value in values)
+
+
+class Source:
+    def __init__(self) -> None:
+        self._scope = dict(NAMESPACE, array=np.array, spread=spread, to_stored=to_stored, meter=meter)
+        self._scope.update(yes=np.True_, no=np.False_)
+        self._lines: list[_Line] = []
+        self._known: dict[Any, Value] = {}
+        self._count = 0
+
+    def new(self, shape: tuple[int, ...]) -> Value:
+        self._count += 1
+        return Value(f"v{self._count}", shape)
+
+    def name(self, thing: Any) -> str:
+        self._scope[name := self.new(()).name] = thing
+        return name
+
+    def constant(self, array: Any) -> Value:
+        key = (array.dtype, array.tobytes()) if isinstance(array, np.generic) else id(array)
+        if key not in self._known:
+            self._known[key] = Value(self.name(array), array.shape, array)
+        return self._known[key]
+
+    def line(self, text: str, read: Sequence[Value], shape: tuple[int, ...], work: float = 0, kind: str = "") -> Value:
+        """One result that depends on nothing but what is read."""
+        if text not in self._known and all(value.constant is not None for value in read):
+            self._known[text] = self.constant(eval(text, self._scope))
+        if text not in self._known:
+            made = self._known[text] = self.new(shape)
+            size = max(math.prod(value.shape) for value in (made, *read))
+            work += CALL_WORK + ENTRY_WORK * size if size > 1 else SCALAR_WORK
+            self._lines.append(_Line([made], f"{made.name} = {text}", read, work, kind))
+        return self._known[text]
+
+    def results(self, text: str, read: Sequence[Value], shapes: Any, work: float, effect: bool) -> list[Value]:
+        """Several, from an expression that gives them as they are stored."""
+        made = [self.new(stored(shape)) for shape in shapes]
+        self._lines.append(_Line(made, f"[{listed(made)}] = {text}", read, CALL_WORK + work, "effect" * effect))
+        return made
+
+    def whole(self, value: Value, shape: tuple[int, ...]) -> Value:
+        if value.shape == shape:
+            return value
+        if math.prod(value.shape) != math.prod(shape):
+            return self.line(f"spread({value.name}, {shape})", [value], shape)
+        return self.line(
+            value.name + (f".reshape({shape})" if value.shape else f"[{(None,) * len(shape)}]"), [value], shape
+        )
+
+    def finish(
+        self, inputs: list[Value], results: list[Value], carry: list[Value]
+    ) -> tuple[Callable[..., Any], list[int]]:
+        """The function, and which of the first results it makes by updating those of a loop's `carry` in place."""
+        needed, lines = {value.name for value in results}, list[_Line]()
+        for line in reversed(self._lines):
+            if line.kind == "effect" or any(value.name in needed for value in line.made):
+                last = {v.name for v in line.read if v.name not in needed and math.prod(v.shape) >= LARGE}
+                lines.append(
+                    line._replace(text=line.text + "".join(f"; del {v}" for v in last if v not in self._scope))
+                )
+                needed.update(value.name for value in line.read)
+        updates = {i: line for i, pair in enumerate(zip(carry, results)) if (line := _update(*pair, lines, results))}
+        texts = [
+            line.text.replace(")", ", in_place=True)", any(line is one for one in updates.values())) for line in lines
+        ]
+        ending = f"meter.work += {CALL_WORK + sum(line.work for line in lines)}", f"return [{listed(results)}]"
+        exec("\n ".join([f"def run({listed(inputs)}):", *reversed(texts), *ending]), self._scope)
+        return self._scope["run"], list(updates)
+
+
+def _update(before: Value, after: Value, backwards: list[_Line], results: list[Value]) -> _Line | None:
+    """The line that makes a loop's next carry from its last, if all others only gather from that, and so copy."""
+    names = before.name, after.name
+    if not after.shape or [value.name for value in results if value.name in names] != [after.name]:
+        return None
+    uses = [(v.name, line) for line in backwards for v in (*line.made, *line.read) if v.name in names]
+    kinds = [(name, line.kind) for name, line in uses]
+    wanted = [(name, "dynamic_update_slice") for name in names[::-1]] + [(before.name, "gather")] * (len(uses) - 2)
+    return uses[0][1] if kinds == wanted and uses[0][1].read[0].name == before.name else None
