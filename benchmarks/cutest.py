@@ -2,6 +2,7 @@
 
     python -m benchmarks.cutest                      all 383 rows
     python -m benchmarks.cutest --hs method=hybrid   the 114 HS rows, with options
+    python -m benchmarks.cutest executor=numpy       on one executor; --padded is for the other
     python -m benchmarks.cutest --only HS71 verbose=True
 
 A run is kept under benchmarks/runs/ and resumes where it stopped; --fresh starts it again.
@@ -42,16 +43,12 @@ def solve_row(name: str, options: dict[str, Any], pad: bool, float32: bool) -> d
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     functions = cutest_set.compiled(name)
     n = len(functions.x0)
-    pad = pad and room(name) is not None
+    options, pad = {"executor": "xla"} | options if pad else options, pad and room(name) is not None
     try:
         with jax.enable_x64(not float32) if not pad else contextlib.nullcontext():
             problem, x0, *args = padded.load(functions, int(ROWS[name]["ineq"])) if pad else cutest_set.load(name)
             x0 = np.array(x0, np.float32 if float32 else float)
-            if pad:  # A batch of one, so that the functions' callbacks are compiled in.
-                batch = jaxipm.solve_batch(problem, x0[None], *args, in_axes=(0, None, None), **options)
-                solution = jax.tree.map(lambda leaf: leaf[0], jax.device_get(batch))
-            else:
-                solution = jax.device_get(jaxipm.solve(problem, x0, *args, **options))
+            solution = jax.device_get(jaxipm.solve(problem, x0, *args, **options))
     except Exception as error:
         return dict(name=name, status=f"EXCEPTION {error!r}"[:200], success=False, verified=False, iterations=0)
     if not pad and next(_solved) % 100 == 0:  # The kernel limits how many programs a process may map.
@@ -136,7 +133,7 @@ def main() -> None:
     parser.add_argument("options", nargs="*", type=_option, metavar="option=value")
     parser.add_argument("--hs", action="store_true", help="the HS rows only")
     parser.add_argument("--only", help="names, separated by commas")
-    parser.add_argument("--padded", action="store_true", help="share compiled solvers (see padded.py)")
+    parser.add_argument("--padded", action="store_true", help="run on XLA, and share compiled solvers (see padded.py)")
     parser.add_argument("--float32", action="store_true", help="compare float32 objectives with float64's")
     parser.add_argument("--fresh", action="store_true")
     parser.add_argument("--workers", type=int)

@@ -48,9 +48,9 @@ def ours(n: int, hessian: str) -> dict[str, float]:
         bounds=(-0.8, 0.8),
     )
     inputs = jax.device_put((np.zeros(n), *_data(n)))
-    jax.block_until_ready(jaxipm.solve(problem, *inputs, hessian=hessian, max_iter=0))
+    jax.block_until_ready(jaxipm.solve(problem, *inputs, hessian=hessian, executor="xla", max_iter=0))
     start = time.perf_counter()
-    solution = jax.block_until_ready(jaxipm.solve(problem, *inputs, hessian=hessian))
+    solution = jax.block_until_ready(jaxipm.solve(problem, *inputs, hessian=hessian, executor="xla"))
     seconds = time.perf_counter() - start
     status = jaxipm.Status(int(solution.status)).name
     return dict(

@@ -21,7 +21,7 @@ def gradient_cost(name: str) -> None:
     problem, p = family.problem(), jnp.asarray(family.parameters())
 
     def loss(p: jax.Array) -> jax.Array:
-        solutions = jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))
+        solutions = jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0), executor="xla")
         return jnp.sum(jnp.where(solutions.success[:, None], solutions.x, 0) ** 2)
 
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))

@@ -27,7 +27,7 @@ def _ipopt_seconds() -> float:
 
 
 def _batch(p: jax.Array, devices: list | None = None) -> jaxipm.Solution:
-    return jaxipm.solve_batch(PROBLEM, hs71.x0, p, in_axes=(None, 0), devices=devices)
+    return jaxipm.solve_batch(PROBLEM, hs71.x0, p, in_axes=(None, 0), devices=devices, executor="xla")
 
 
 def sizes() -> None:

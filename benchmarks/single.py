@@ -1,11 +1,7 @@
 """Microseconds for one solve of hs71 once it is compiled, on one core.
 
-    python -m benchmarks.single
-
-It runs in a checkout of version 0.1.0 too.
+python -m benchmarks.single
 """
-
-import time
 
 import jax
 import numpy as np
@@ -14,8 +10,8 @@ import jaxipm
 from benchmarks import timing
 from benchmarks.families import hs71
 
-WARM_UP, CALLS = 5.0, 200
-"""Seconds in which a problem earns its own program; and calls in a round."""
+CALLS = 200
+"""In a round."""
 
 if __name__ == "__main__":
     timing.use_cores(1)
@@ -23,7 +19,7 @@ if __name__ == "__main__":
     problem, parameters = hs71.problem(), hs71.parameters(CALLS)
 
     def solve(p: np.ndarray) -> jaxipm.Solution:
-        return jaxipm.solve(problem, hs71.x0, p)
+        return jaxipm.solve(problem, hs71.x0, p, executor="xla")
 
     whole, mapped = jax.jit(lambda p: solve(p).x), jax.jit(lambda every: jax.lax.map(lambda p: solve(p).x, every))
     ways = {
@@ -31,10 +27,6 @@ if __name__ == "__main__":
         "inside `jit`": lambda: [whole(p).block_until_ready() for p in parameters],
         "inside a compiled loop": lambda: mapped(parameters),
     }
-    solve(parameters[0])
-    began = time.perf_counter()
-    while time.perf_counter() - began < WARM_UP:
-        solve(parameters[0])
     rounds = [[timing.seconds(call) for call in ways.values()] for _ in range(16)]
     timing.print_header("called as", "µs")
     for name, seconds in zip(ways, np.median(rounds[1:], 0)):

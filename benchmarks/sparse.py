@@ -58,8 +58,8 @@ def measure(case: str, given: argparse.Namespace) -> None:
 
     def ours(p: np.ndarray = parameters) -> jaxipm.Solution:
         if len(p) == 1:
-            return jaxipm.solve(problem, family.x0, p[0])
-        return jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0))
+            return jaxipm.solve(problem, family.x0, p[0], executor="xla")
+        return jaxipm.solve_batch(problem, family.x0, p, in_axes=(None, 0), executor="xla")
 
     first_call, solutions = timing.seconds(ours), jax.device_get(ours())
     solved, objective = np.atleast_1d(solutions.success), np.atleast_1d(solutions.objective)

@@ -30,7 +30,7 @@ def _batch(name: str, given: argparse.Namespace, **options: Any) -> tuple[Callab
     problem, x0, parameters = family.problem(), family.x0.astype(dtype), family.parameters(given.size)
 
     def solve(p: Any) -> jaxipm.Solution:
-        return jaxipm.solve_batch(problem, x0, p, in_axes=(None, 0), **options)
+        return jaxipm.solve_batch(problem, x0, p, in_axes=(None, 0), executor="xla", **options)
 
     return solve, parameters, jax.device_put(parameters.astype(dtype))
 

@@ -28,7 +28,7 @@ DIFFERENCES_TOL = 1e-7
 FINAL = (Status.STOPPED, Status.MAX_TIME, Status.INVALID_BOUNDS)
 """No second solve follows these."""
 
-_last_outline: dict[str, Any] = {}
+_outlines: dict[Any, Problem] = {}
 """The shapes and limits of the last black box. A loop over `minimize` would spend a fifth of its time tracing them."""
 
 Limits = tuple[np.ndarray, np.ndarray]
@@ -150,9 +150,9 @@ class _Run:
         settings = self._within_reach(settings)
         limits = tuple(side.tobytes() for side in (*self.limits, *self.row_limits))
         key = limits, tuple(piece.size for piece in pieces), tuple(block.is_equality for block in self.ordered)
-        if _last_outline.get("key") != key:
-            _last_outline.update(key=key, problem=self._problem([lambda x, p=p: jnp.zeros(p.size) for p in pieces]))
-        problem = _last_outline["problem"]
+        if (problem := _outlines.get(key)) is None:
+            _outlines.clear()
+            problem = _outlines[key] = self._problem([lambda x, size=p.size: jnp.zeros(size) for p in pieces])
         call, flat, chosen = prepare(
             problem, self.start, (), None, settings | dict(executor="numpy", linear_solver="dense")
         )

@@ -35,6 +35,11 @@ def announce(what: str, expected: bool) -> None:
     logger.log(level, "jaxipm is compiling %s with XLA%s. Later calls will not wait.", what, reason)
 
 
+def _is_array(variable: Any) -> bool:
+    """Not a ref or a random key."""
+    return type(variable.aval) is ShapedArray and isinstance(variable.aval.dtype, np.dtype)
+
+
 class Program:
     """One trace of a function of pytrees."""
 
@@ -51,7 +56,7 @@ class Program:
         self._dtypes, self._structure = [aval.dtype for aval in traced.in_avals], jax.tree.structure(self.shapes)
         self._ranks = [aval.ndim for aval in traced.out_avals]
         self.equations, self.spent, self._is_compiled = 0, 0.0, False
-        self._strangers = sum(math.inf for dtype in self._dtypes if not isinstance(dtype, np.dtype))
+        self._strangers = sum(math.inf for v in (*traced.jaxpr.constvars, *traced.jaxpr.invars) if not _is_array(v))
         self._work = self._survey(traced)
 
     def _survey(self, jaxpr: Any) -> float:
@@ -61,9 +66,9 @@ class Program:
             self.equations += 1
             self._strangers += equation.primitive.name not in translation.KNOWN
             for variable in equation.outvars:
-                if type(variable.aval) is ShapedArray and isinstance(variable.aval.dtype, np.dtype):
+                if _is_array(variable):
                     work += CALL_WORK + ENTRY_WORK * variable.aval.size
-                else:  # A ref or a random key.
+                else:
                     self._strangers = math.inf
             if inner := inner_jaxprs(equation):
                 work += equation.params.get("length", 1) * sum(map(self._survey, inner))

@@ -63,7 +63,7 @@ def listed(values: Sequence[Value]) -> str:
 
 class Source:
     def __init__(self) -> None:
-        self._scope = dict(NAMESPACE, array=np.array, spread=spread, to_stored=to_stored, meter=meter)
+        self._scope: dict[str, Any] = dict(NAMESPACE, array=np.array, spread=spread, to_stored=to_stored, meter=meter)
         self._scope.update(yes=np.True_, no=np.False_)
         self._lines: list[_Line] = []
         self._known: dict[Any, Value] = {}
@@ -78,7 +78,11 @@ class Source:
         return name
 
     def constant(self, array: Any) -> Value:
-        key = (array.dtype, array.tobytes()) if isinstance(array, np.generic) else id(array)
+        if not isinstance(array, np.generic):
+            if array.flags.writeable:  # Its owner could edit it later, and so could whoever gets it as a result.
+                (array := np.array(array)).flags.writeable = False
+            return Value(self.name(array), array.shape, array)
+        key = array.dtype, array.tobytes()
         if key not in self._known:
             self._known[key] = Value(self.name(array), array.shape, array)
         return self._known[key]
