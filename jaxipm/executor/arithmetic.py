@@ -16,15 +16,16 @@ FLOATS, NUMBERS, BITS, ANY = "f", "fiu", "biu", "bfiu"
 DTYPES = ("bool", "float32", "float64", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 
 _OPERATORS: dict[str, dict[str, Any]] = {
-    FLOATS: dict(div="{0} / {1}", rsqrt="1 / sqrt({0})", logistic="expit({0})"),
+    FLOATS: dict(div="{0} / {1}", rsqrt="1 / sqrt({0})", logistic="expit({0})", sign="copysign(sign({0}), {0})"),
     NUMBERS: dict(add="{0} + {1}", add_any="{0} + {1}", sub="{0} - {1}", mul="{0} * {1}", neg="-{0}", abs="abs({0})"),
     BITS: {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}", "not": "~{0}"},
     ANY: dict(lt="{0} < {1}", le="{0} <= {1}", gt="{0} > {1}", ge="{0} >= {1}", eq="{0} == {1}", ne="{0} != {1}"),
 }
 _UFUNCS = {
     FLOATS: "sqrt cbrt exp expm1 log log1p sin cos tan sinh cosh tanh floor ceil erf erfc asin acos atan asinh acosh "
-    "atanh atan2 pow is_finite",
-    NUMBERS: "sign square",
+    "atanh atan2 is_finite",
+    NUMBERS: "square",
+    "iu": "sign",
     ANY: "max min",
     "i": "shift_left shift_right_arithmetic",
 }
@@ -32,7 +33,14 @@ NAMESPACE = {
     **{name: getattr(np, name, None) for names in _UFUNCS.values() for name in names.split()},
     **dict(max=np.maximum, min=np.minimum, is_finite=np.isfinite, where=np.where),
     **dict(shift_left=np.left_shift, shift_right_arithmetic=np.right_shift),
-    **dict(erf=special.erf, erfc=special.erfc, expit=special.expit, fmod=np.fmod),
+    **dict(
+        erf=special.erf,
+        erfc=special.erfc,
+        expit=special.expit,
+        fmod=np.fmod,
+        copysign=np.copysign,
+        float_power=np.float_power,
+    ),
     **{name: getattr(np, name) for name in DTYPES},
 }
 """What the formulas refer to."""
@@ -43,7 +51,7 @@ _FORMULAS = {
     for kind in kinds
 }
 ELEMENTWISE = frozenset(
-    [*(name for name, _ in _FORMULAS), *"clamp convert_element_type integer_pow rem select_n".split()]
+    [*(name for name, _ in _FORMULAS), *"clamp convert_element_type integer_pow pow rem select_n".split()]
 )
 
 
@@ -64,14 +72,22 @@ def formula(equation: Any, scalars: bool) -> str | None:
         power = equation.params["y"]
         product = " * ".join(["{0}"] * abs(power)) if 0 < abs(power) <= 4 else f"{{0}} ** {abs(power)}"
         return (product if power >= 0 else f"1 / ({product})") if given.kind == "f" else None
+    if name == "pow":  # `power` takes a root for 0.5, which differs at −0 and −∞.
+        return f"{result.name}(float_power({{0}}, {{1}}))" if given.kind == "f" else None
     if name == "rem":
         return "fmod({0}, {1})" if given.kind == "f" else "where({1} == 0, {0}, fmod({0}, {1}))"
     if name == "div" and given.kind == "i":
         return "where({1} == 0, -1, ({0} - fmod({0}, {1})) // {1})"
+    # NumPy does not put −0 below +0, which a reciprocal would show. There is no tie with a literal that is not zero.
+    ties = given.kind == "f" and sum(not np.all(getattr(atom, "val", 0)) for atom in equation.invars) > 1
     if name == "clamp":
-        return "min(max({1}, {0}), {2})"
+        return "min(max({1}, {0}), {2})" if given.kind != "f" else None
     if name in ("max", "min") and scalars:
-        return f"{{1}} if {{0}} {'<' if name == 'max' else '>'} {{1}} or {{1}} != {{1}} else {{0}}"
+        beats, of_zeros = (">", "{0} + {1}") if name == "max" else ("<", "-(-{0} - {1})")
+        other = f"{{1}} if {{1}} {beats} {{0}} or {{0}} == {{1}} != 0 else {of_zeros}" if given.kind == "f" else "{1}"
+        return f"{{0}} if {{0}} {beats} {{1}} else {other}"
+    if name in ("max", "min") and ties:
+        return f"copysign({name}({{0}}, {{1}}), {name}(copysign(1, {{0}}), copysign(1, {{1}})))"
     called = f"{name}({', '.join(f'{{{i}}}' for i in range(len(equation.invars)))})"
     return (_FORMULAS[name, given.kind] or called) if (name, given.kind) in _FORMULAS else None
 

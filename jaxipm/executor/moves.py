@@ -148,11 +148,13 @@ def scattering(equation: Any) -> Callable[..., Any] | None:
     combine: Any = {"scatter": operator.setitem, "scatter-add": np.add.at, "scatter-sub": np.subtract.at}[name]
     if name == "scatter" and equation.params["update_jaxpr"] is not None:
         return None
+    # Where windows overlap, XLA lets the later index win.
+    order = sorted(range(len(shape_of(equation, 2))), key=equation.params["dimension_numbers"][0].__contains__)
 
     def scatter(array: Any, places: Any, updates: Any) -> np.ndarray:
         # What is dropped goes to a spare last entry.
         flat = np.append(array, np.zeros(1, array.dtype))
-        combine(flat, places.ravel(), updates.ravel())
+        combine(flat, places.transpose(order).ravel(), updates.transpose(order).ravel())
         return flat[:-1].reshape(array.shape)
 
     return scatter
