@@ -34,9 +34,11 @@ def calls():
         return lax.stop_gradient(a), jnp.copy(a), lax.optimization_barrier((a, -a)), checkpoint_name(a, "a")
 
     def closed(a):
-        # Differentiating a scan moves the checkpointed work that is the same in each step into a closed call.
-        step = jax.checkpoint(lambda carry, _: (carry * jnp.sin(a), None))
-        return jax.grad(lambda b: lax.scan(step, b, length=2)[0].sum())(a)
+        def loop(b):
+            return lax.scan(lambda carry, _: (carry * jnp.sin(b), None), b, length=2)[0].sum()
+
+        # What is saved of a checkpointed scan comes from a closed call.
+        return jax.grad(jax.checkpoint(loop, policy=jax.checkpoint_policies.everything_saveable))(a)
 
     def solved(a, b):
         lower, upper = jnp.tril(a), jnp.tril(a).T
