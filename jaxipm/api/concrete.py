@@ -19,6 +19,7 @@ from jaxipm.executor.programs import EQUATION_WORK
 from jaxipm.executor.source import meter
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.opaque import Functions
+from jaxipm.model.trees import is_key
 from jaxipm.options import LARGEST_COUNT, Options
 from jaxipm.status import Status
 from jaxipm.stepping.driver import Control, Glance, Pace, drive
@@ -165,6 +166,8 @@ def _members(call: Call, axes: tuple[int | None, ...], first: int, count: int) -
     def cut(leaf: Any, axis: int | None) -> Any:
         if axis is None:
             return leaf
+        if is_key(leaf):
+            return leaf.take(np.minimum(first + np.arange(count), leaf.shape[axis] - 1), axis)
         given = np.asarray(leaf).swapaxes(0, axis)[first : first + count]
         part = np.empty((count, *given.shape[1:]), given.dtype)
         part[: len(given)], part[len(given) :] = given, given[-1]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.backend import register_backend_cache
 
 from jaxipm.api.packing import Axes, Call, Solved, axes_first, pack, unpack
 from jaxipm.arrays import lanes
@@ -41,6 +42,9 @@ def lay_out(flat: FlatProblem, options: Options, size: int) -> tuple[FlatProblem
         stored = with_storage(flat, options, size)
         count = lane_count(stored, options, count)
     return stored, _plan(outline(stored), *(getattr(options, name) for name in STEERING)), count
+
+
+register_backend_cache(lay_out, "jaxipm's problems as the NumPy executor has them")
 
 
 class InterpretedRun:

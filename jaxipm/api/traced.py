@@ -28,6 +28,7 @@ from jaxipm.executor import eager
 from jaxipm.ipm.plan import Plan
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.job import Best
+from jaxipm.model.trees import is_key
 from jaxipm.options import Options
 from jaxipm.report.progress import ProgressBar
 from jaxipm.stepping.driver import Control
@@ -115,11 +116,12 @@ def _solve_levels(*leaves: Any, run: Any, levels: tuple[tuple[Any, int], ...]) -
     sizes, merged = [size for _, size in levels], list(leaves)
     axes = [None if all(level[i] is None for level, _ in levels) else 0 for i in range(len(leaves))]
     for i in (i for i, axis in enumerate(axes) if axis is not None):
-        leaf = np.asarray(leaves[i])
+        xp: Any = jnp if is_key(leaves[i]) else np
+        leaf = xp.asarray(leaves[i])
         for depth, (level, _) in enumerate(levels):
-            leaf = np.expand_dims(leaf, depth) if level[i] is None else np.moveaxis(leaf, depth + level[i], depth)
+            leaf = xp.expand_dims(leaf, depth) if level[i] is None else xp.moveaxis(leaf, depth + level[i], depth)
         shape = leaf.shape[len(sizes) :]
-        merged[i] = np.broadcast_to(leaf, (*sizes, *shape)).reshape(math.prod(sizes), *shape)
+        merged[i] = xp.broadcast_to(leaf, (*sizes, *shape)).reshape(math.prod(sizes), *shape)
     results = run(merged, tuple(axes), math.prod(sizes))
     return jax.device_put([np.asarray(leaf).reshape(*sizes, *leaf.shape[1:]) for leaf in results])
 

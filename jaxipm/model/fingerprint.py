@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxipm.model.trees import is_key
+
 
 class ByIdentity:
     """Lets any object be part of a cache's key. It equals only itself, and is kept alive meanwhile."""
@@ -33,7 +35,7 @@ def hashable(value: Any) -> Any:
 def of_array(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return ByIdentity(array)
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         return array.dtype, of_array(jax.random.key_data(array))
     array = np.asarray(array)
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
