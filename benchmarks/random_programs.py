@@ -1,6 +1,6 @@
 """The checks of tests/model/test_random_programs.py on many programs.
 
-    python -m benchmarks.random_programs COUNT [--log FILE] [--again]
+    python -m benchmarks.random_programs COUNT [--log FILE] [--again] [--checks COUNT]
 
 Each seed's outcome is added to the log, and a later run goes on from there. `--again` repeats those with a fault.
 """
@@ -12,6 +12,7 @@ import json
 import multiprocessing
 import os
 import pathlib
+import random
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ def _headline(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:160]}"
 
 
-def outcomes(seed: int) -> Iterator[dict]:
+def outcomes(seed: int, count: int) -> Iterator[dict]:
     """The last is the true one. Each before it stands if XLA aborts the process in the next step."""
     yield dict(faults={}, skipped="the process ended in plain JAX")
     try:
@@ -42,7 +43,7 @@ def outcomes(seed: int) -> Iterator[dict]:
         yield dict(faults={}, skipped=_headline(error))
         return
     faults, about = {}, dict(kind=case.kind, recipe=case.program.recipe)
-    for check in CHECKS:
+    for check in random.Random(seed).sample(CHECKS, count):
         yield dict(about, faults={**faults, check.__name__: "the process ended"})
         try:
             check(case)
@@ -51,15 +52,15 @@ def outcomes(seed: int) -> Iterator[dict]:
     yield dict(about, faults=faults)
 
 
-def work(seeds: list[int], path: pathlib.Path) -> None:
+def work(seeds: list[int], count: int, path: pathlib.Path) -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 20, 100)
     commit = subprocess.run(["git", "describe", "--always", "--dirty"], cwd=ROOT, capture_output=True, text=True).stdout
-    code = f"{commit.strip() or 'no commit'}, JAX {jax.__version__}"
+    code = f"{commit.strip() or 'no commit'}, JAX {jax.__version__}, {count} checks"
     with path.open("a", buffering=1) as log:
         for seed in seeds:
-            for outcome in outcomes(seed):
+            for outcome in outcomes(seed, count):
                 print(json.dumps(dict(seed=seed, code=code, **outcome)), file=log)
 
 
@@ -75,6 +76,7 @@ def main() -> None:
         "--log", type=pathlib.Path, default=pathlib.Path(tempfile.gettempdir(), "random_programs.jsonl")
     )
     parser.add_argument("--again", action="store_true")
+    parser.add_argument("--checks", type=int, default=len(CHECKS), help="how many to draw for each program")
     given = parser.parse_args()
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {UNOPTIMISED}".strip()
     given.log.touch()
@@ -82,7 +84,9 @@ def main() -> None:
     seeds = [seed for seed in range(given.count) if seed not in done or (given.again and done[seed]["faults"])]
     while seeds:
         start = given.log.stat().st_size
-        worker = multiprocessing.get_context("spawn").Process(target=work, args=(seeds[:IN_A_PROCESS], given.log))
+        worker = multiprocessing.get_context("spawn").Process(
+            target=work, args=(seeds[:IN_A_PROCESS], given.checks, given.log)
+        )
         worker.start()
         worker.join()
         if not (tried := read(given.log, start)):
