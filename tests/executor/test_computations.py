@@ -21,6 +21,11 @@ def reductions():
         for function in (lax.reduce_max, lax.reduce_min, *logical):
             shape, axes = form or next(forms)
             yield case(function, drawn(rng, shape, dtype), axes=axes, **SUMS)
+    # Few entries that are reduced to one take a short cut, and many do not.
+    for size, wild in itertools.product([7, 400], [0, 0.3]):
+        yield case(
+            lambda a: [a.max(), a.min(), a.sum(), (a > 4).any(), (a > -9).all()], drawn(rng, size, wild=wild), **SUMS
+        )
     for function in lax.reduce_or, lax.reduce_and:
         yield case(function, np.zeros((0, 2), bool), axes=(0,))
 
