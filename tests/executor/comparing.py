@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
-from jaxipm.executor import programs, translation
+from jaxipm.executor import programs, source
 
 FLOATS = ("float32", "float64")
 INTEGERS = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
@@ -57,7 +57,7 @@ def drawn(rng, shape, dtype="float64", wild=0.2):
 def interpreted(function, *arguments):
     """The results, and the names of the primitives that were left to JAX."""
     programs.find(function, (), *arguments)
-    left, bind, before, depth = set(), Primitive.bind, translation.meter.work, 0
+    left, bind, before, depth = set(), Primitive.bind, source.meter.work, 0
 
     def spy(primitive, *arrays, **settings):
         nonlocal depth
@@ -71,7 +71,7 @@ def interpreted(function, *arguments):
 
     with mock.patch.object(Primitive, "bind", spy):
         results = programs.interpret(function, (), *arguments)
-    return results, left if translation.meter.work > before else {"everything"}
+    return results, left if source.meter.work > before else {"everything"}
 
 
 def differences(one, found, expected, arrays=()):

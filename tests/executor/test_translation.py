@@ -13,7 +13,8 @@ from jax.experimental import io_callback
 from jax.scipy.linalg import solve_triangular
 
 from jaxipm.executor.programs import interpret
-from jaxipm.executor.translation import LARGE, python_call
+from jaxipm.executor.source import LARGE
+from jaxipm.executor.translation import python_call
 from tests.executor.comparing import case, compare, drawn, interpreted
 
 SHAPES = ((), (1, 1), (2, 3), (0, 2))
