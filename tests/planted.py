@@ -38,8 +38,8 @@ class Planted(NamedTuple):
     def x(self):
         return self.data["u"] * self.data["unit"]
 
-    def solve(self, **options):
-        return jaxipm.solve_batch(PROBLEM, self.x0, self.data, **options)
+    def solve(self, executor="numpy", **options):
+        return jax.device_get(jaxipm.solve_batch(PROBLEM, self.x0, self.data, executor=executor, **options))
 
     def error(self, solutions):
         return np.abs((solutions.x - self.x) / self.data["unit"]).max(1)

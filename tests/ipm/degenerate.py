@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from tests.support import Shelf
+from tests.ipm.cases import Case
 
 INF = np.inf
 
@@ -14,7 +14,7 @@ def car_rows(x, distance=1.0):
 
 
 # `f` is the optimum, and `ipopt` the iterations that Ipopt 3.14 takes. It fails on "absent".
-CAR = dict(
+CAR = Case(
     objective=lambda x: jnp.sum(x[22:] ** 2) / 10,
     eq=car_rows,
     bounds=(np.repeat([0, -10], [22, 10]), np.repeat([1, 5, 10], [11, 11, 10])),
@@ -23,7 +23,7 @@ CAR = dict(
     ipopt=7,
 )
 NO_INTERIOR = dict(
-    pinned=dict(
+    pinned=Case(
         objective=lambda x: (x[1] - 2) ** 2 + x[0],
         eq=lambda x: [x[0], x[1] - x[0] ** 2 - x[2]],
         bounds=([0, -INF, 0], [INF, INF, 1]),
@@ -31,7 +31,7 @@ NO_INTERIOR = dict(
         f=1,
         ipopt=6,
     ),
-    full=dict(
+    full=Case(
         objective=lambda x: jnp.sum((x - jnp.array([0.1, 0.5, 0.9, 0.2])) ** 2) + jnp.exp(x[0] * x[3]),
         eq=lambda x: x[:3].sum() - 3,
         bounds=([0, 0, 0, -1], 1),
@@ -39,14 +39,14 @@ NO_INTERIOR = dict(
         f=2.0486685,
         ipopt=19,
     ),
-    absent=dict(
+    absent=Case(
         objective=lambda x: jnp.sum(x * (jnp.array([-1, -2, -3, -1.5]) + jnp.log(x + 1e-30))),
         eq=lambda x: [x[0] + 2 * x[1] + x[2] - 1, x[2] + 2 * x[3]],
         bounds=(0, INF),
         x0=[0.25] * 4,
         f=-1.7327353,
     ),
-    tank=dict(
+    tank=Case(
         objective=lambda x: -jnp.sum(jnp.array([1, 3, 2, 4]) * jnp.sqrt(x[5:] + 0.1)),
         eq=lambda x: jnp.hstack([x[0], jnp.diff(x[:5]) + x[5:] - jnp.array([0, 0, 1, 1])]),
         bounds=(0, 2),
@@ -54,7 +54,7 @@ NO_INTERIOR = dict(
         f=-7.8981606,
         ipopt=23,
     ),
-    pinched_by_rows=dict(
+    pinched_by_rows=Case(
         objective=lambda x: (x[0] - 3) ** 2 + x[1] ** 2,
         ineq=lambda x: [x[0] + x[1] - 1, 1 - x[0] - x[1]],
         x0=[4, 4],
@@ -73,17 +73,17 @@ def _product(x):
 
 # `f` holds the objective at each local minimum. In each, (0, 0) is stationary if multipliers may diverge.
 TOUCHING = dict(
-    parabola=dict(objective=_slope, eq=lambda x: x[1] - x[0] ** 2, bounds=([-1, 0], [1, 2]), x0=[0.9, 0.8], f=[-0.9]),
-    quartic=dict(objective=_slope, eq=lambda x: x[1] - x[0] ** 4, bounds=([-1, 0], [1, 2]), x0=[0.9, 0.8], f=[-0.9]),
-    steep=dict(objective=_slope, eq=lambda x: x[1] - 2 * x[0] ** 2, bounds=([-1, 0], [1, 9]), x0=[0.3, 3], f=[-0.8]),
-    under=dict(objective=_slope, ineq=lambda x: x[0] ** 2 - x[1], bounds=([-1, 0], [1, 2]), x0=[0.9, 0.5], f=[-1]),
-    even=dict(objective=lambda x: jnp.sum((x - 1) ** 2), eq=_product, bounds=(0, INF), x0=[0.5, 0.5], f=[1]),
-    uneven=dict(
+    parabola=Case(objective=_slope, eq=lambda x: x[1] - x[0] ** 2, bounds=([-1, 0], [1, 2]), x0=[0.9, 0.8], f=[-0.9]),
+    quartic=Case(objective=_slope, eq=lambda x: x[1] - x[0] ** 4, bounds=([-1, 0], [1, 2]), x0=[0.9, 0.8], f=[-0.9]),
+    steep=Case(objective=_slope, eq=lambda x: x[1] - 2 * x[0] ** 2, bounds=([-1, 0], [1, 9]), x0=[0.3, 3], f=[-0.8]),
+    under=Case(objective=_slope, ineq=lambda x: x[0] ** 2 - x[1], bounds=([-1, 0], [1, 2]), x0=[0.9, 0.5], f=[-1]),
+    even=Case(objective=lambda x: jnp.sum((x - 1) ** 2), eq=_product, bounds=(0, INF), x0=[0.5, 0.5], f=[1]),
+    uneven=Case(
         objective=lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2, eq=_product, bounds=(0, INF), x0=[2, 0.5], f=[1, 4]
     ),
-    corner=dict(objective=jnp.sum, eq=_product, bounds=(0, INF), x0=[1, 2], f=[0]),
-    linear=dict(objective=lambda x: -jnp.sum(x), eq=_product, bounds=(0, 1), x0=[0.5, 0.5], f=[-1]),
-    wrong_branch=dict(
+    corner=Case(objective=jnp.sum, eq=_product, bounds=(0, INF), x0=[1, 2], f=[0]),
+    linear=Case(objective=lambda x: -jnp.sum(x), eq=_product, bounds=(0, 1), x0=[0.5, 0.5], f=[-1]),
+    wrong_branch=Case(
         objective=lambda x: (x[0] + 1) ** 2 + (x[1] - 1) ** 2,
         ineq=lambda x: -_product(x),
         bounds=(0, INF),
@@ -94,7 +94,7 @@ TOUCHING = dict(
 
 # Minima at which no multipliers exist.
 IRREGULAR = dict(
-    hs13=dict(
+    hs13=Case(
         objective=lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
         ineq=lambda x: (1 - x[0]) ** 3 - x[1],
         bounds=(0, INF),
@@ -102,7 +102,7 @@ IRREGULAR = dict(
         f=[1],
     ),
     # Scheel and Scholtes's example of a minimum that is not strongly stationary.
-    biactive=dict(
+    biactive=Case(
         objective=lambda x: x[0] + x[1] - x[2],
         eq=_product,
         ineq=lambda x: 4 * x[:2] - x[2],
@@ -110,7 +110,5 @@ IRREGULAR = dict(
         x0=[1, 0.5, 0],
         f=[0],
     ),
-    double_root=dict(objective=lambda x: x[0] + (x[1] - 1) ** 2, eq=lambda x: x[0] ** 2, x0=[1, 2], f=[0]),
+    double_root=Case(objective=lambda x: x[0] + (x[1] - 1) ** 2, eq=lambda x: x[0] ** 2, x0=[1, 2], f=[0]),
 )
-
-SHELF = Shelf(9, 5, 2, **NO_INTERIOR, **TOUCHING, **IRREGULAR)

@@ -8,15 +8,18 @@ import pytest
 import jaxipm
 from jaxipm import Status
 from tests import planted
-from tests.ipm.degenerate import CAR, IRREGULAR, NO_INTERIOR, SHELF, TOUCHING, car_rows
+from tests.ipm.degenerate import CAR, IRREGULAR, NO_INTERIOR, TOUCHING, car_rows
 from tests.support import near, status
 
 METHODS = ["filter", "hybrid", "trust-region"]
-CAR_PROBLEM = jaxipm.Problem(CAR["objective"], CAR["eq"], bounds=CAR["bounds"])
 
 
 def largest_multiplier(solution):
     return max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(solution.multipliers))
+
+
+def distance_to_a_minimum(solution, case):
+    return np.abs(np.subtract.outer(solution.objective, case["f"])).min(-1)
 
 
 def check_promptly_solved(solution, case):
@@ -29,39 +32,41 @@ def check_promptly_solved(solution, case):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", NO_INTERIOR)
 def test_no_interior(name, method):
-    case, (solution, x) = NO_INTERIOR[name], SHELF.solve(name, method=method)
+    case = NO_INTERIOR[name]
+    solution = case.solve(method=method)
     # Trust-region steps are slow to follow a logarithm down.
     check_promptly_solved(solution, dict(case, ipopt=40) if (name, method) == ("absent", "trust-region") else case)
     lower, upper = case.get("bounds", (-np.inf, np.inf))
-    assert np.all((x >= lower) & (x <= upper))
+    assert np.all((solution.x >= lower) & (solution.x <= upper))
 
 
 @pytest.mark.parametrize("method", ["filter", "trust-region"])
 def test_a_car_that_starts_at_rest(method):
-    check_promptly_solved(jaxipm.solve(CAR_PROBLEM, CAR["x0"], method=method), CAR)
+    check_promptly_solved(CAR.solve(method=method), CAR)
 
 
-def test_no_interior_in_a_batch():
-    for name, solution in SHELF.solve_all().items():
-        if name in NO_INTERIOR:
-            check_promptly_solved(solution, NO_INTERIOR[name])
+@pytest.mark.parametrize("name", NO_INTERIOR)
+def test_no_interior_in_a_batch(name):
+    case = NO_INTERIOR[name]
+    batch = jax.device_get(jaxipm.solve_batch(case.problem, np.outer([1, 0.99, 1.01], case.x0), executor="numpy"))
+    for member in range(3):
+        check_promptly_solved(jax.tree.map(lambda leaf, member=member: leaf[member], batch), case)
 
 
 @pytest.mark.parametrize("max_iter", [2, 4, 3000])
 @pytest.mark.parametrize("name", NO_INTERIOR)
 def test_no_interior_from_a_warm_start(name, max_iter):
-    earlier, _ = SHELF.solve(name, max_iter=max_iter)
-    check_promptly_solved(SHELF.solve(name, warm_start=earlier)[0], NO_INTERIOR[name])
+    case = NO_INTERIOR[name]
+    check_promptly_solved(case.solve(warm_start=case.solve(max_iter=max_iter)), case)
 
 
-def test_float32():
+@pytest.mark.parametrize("name", [*NO_INTERIOR, *TOUCHING, "car"])
+def test_float32(name):
+    case = {**NO_INTERIOR, **TOUCHING, "car": CAR}[name]
     with jax.enable_x64(False):
-        solutions = {name: SHELF.solve(name)[0] for name in NO_INTERIOR | TOUCHING}
-        solutions["car"] = jaxipm.solve(CAR_PROBLEM, CAR["x0"])
-    for name, solution in jax.device_get(solutions).items():
-        assert solution.success, name
-        optima = np.array({**SHELF.cases, "car": CAR}[name]["f"])
-        assert np.min(np.abs(solution.objective - optima) / (1 + np.abs(optima))) < 1e-3, name
+        solution, optima = case.solve(), np.array(case["f"])
+    assert solution.success and solution.x.dtype == np.float32, solution
+    assert np.min(np.abs(solution.objective - optima) / (1 + np.abs(optima))) < 1e-3
 
 
 def test_derivatives_with_no_interior():
@@ -72,12 +77,12 @@ def test_derivatives_with_no_interior():
     )
 
     def outputs(p):
-        solution = jaxipm.solve(problem, CAR["x0"], p, tol=1e-11)
-        return (jnp.append(solution.x, solution.objective),) * 2
+        solution = jaxipm.solve(problem, CAR.x0, p, tol=1e-11, executor="numpy")
+        return jnp.append(solution.x, solution.objective)
 
-    linearised, p, step = jax.jit(jax.jacrev(outputs, has_aux=True)), np.array([0.1, 1.0]), 1e-5
-    differences = [(linearised(p + step * e)[1] - linearised(p - step * e)[1]) / (2 * step) for e in np.eye(2)]
-    near(linearised(p)[0].T, differences, 1e-5)
+    p, step = np.array([0.1, 1.0]), 1e-5
+    differences = [(outputs(p + step * e) - outputs(p - step * e)) / (2 * step) for e in np.eye(2)]
+    near(jax.jacrev(outputs)(p).T, differences, 1e-5)
 
 
 @pytest.mark.parametrize("duplicate", [False, True])
@@ -94,32 +99,45 @@ def test_planted_degeneracy(seed, pinch, duplicate):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", TOUCHING)
 def test_gets_past_a_point_that_only_diverging_multipliers_make_stationary(name, method):
-    solution, _ = SHELF.solve(name, method=method)
+    solution = TOUCHING[name].solve(method=method)
     assert status(solution) == Status.SOLVED, solution
-    assert np.abs(solution.objective - np.array(TOUCHING[name]["f"])).min() < 1e-6
+    assert distance_to_a_minimum(solution, TOUCHING[name]) < 1e-6
     assert largest_multiplier(solution) < 1e6 or method != "filter"
 
 
-@pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8, 1e-11])
-def test_such_a_point_is_no_success_however_the_run_ends(tol):
-    for max_iter in [*range(0, 45, 2), 3000]:
-        solutions = SHELF.solve_all(tol=tol, max_iter=max_iter)
-        for name, case in TOUCHING.items():
-            success, error = solutions[name].success, np.abs(solutions[name].objective - np.array(case["f"])).min()
-            assert error < 0.05 if success else max_iter < 3000, (name, max_iter)
+TOLS, COUNTS = [1e-3, 1e-5, 1e-8, 1e-11], [*range(45), 3000]
+
+
+@pytest.mark.parametrize("tol", TOLS)
+@pytest.mark.parametrize("name", TOUCHING)
+def test_such_a_point_is_no_success_however_the_run_ends(name, tol):
+    case = TOUCHING[name]
+    whole = case.solve(tol=tol, max_iter=COUNTS[-1])
+    assert whole.success and distance_to_a_minimum(whole, case) < 0.05
+    # A limit that is not reached changes nothing.
+    for max_iter in COUNTS[:-1][: whole.iterations + 1]:
+        solution = case.solve(tol=tol, max_iter=max_iter)
+        assert not solution.success or distance_to_a_minimum(solution, case) < 0.05, max_iter
+
+
+@pytest.mark.parametrize("name", TOUCHING)
+def test_nor_is_it_in_a_batch(name):
+    case, (tols, counts) = TOUCHING[name], (grid.ravel() for grid in np.meshgrid(TOLS, COUNTS))
+    solutions = jax.device_get(jax.vmap(lambda tol, count: case.solve(tol=tol, max_iter=count))(tols, counts))
+    assert solutions.success[counts == COUNTS[-1]].all() and not solutions.success[counts == 0].any()
+    assert distance_to_a_minimum(solutions, case)[solutions.success].max() < 0.05
 
 
 def test_nor_is_it_from_a_warm_start_that_brings_the_multipliers():
-    solution, _ = SHELF.solve("parabola")
-    x, on_row, on_bound = np.zeros((3, SHELF.n))
-    x[:2], on_row[0], on_bound[1] = [2e-9, 4e-18], 0.1 - 2.5e8, 2.5e8
-    multipliers = solution.multipliers._replace(eq=on_row[:5], lower=on_bound, upper=np.zeros(SHELF.n))
-    trapped = jaxipm.Solution(**{**vars(solution), "x": x, "multipliers": multipliers})
-    near(SHELF.solve("parabola", warm_start=trapped)[0].objective, -0.9)
+    case = TOUCHING["parabola"]
+    solution = case.solve()
+    multipliers = solution.multipliers._replace(eq=np.array(0.1 - 2.5e8), lower=np.array([0, 2.5e8]), upper=np.zeros(2))
+    trapped = jaxipm.Solution(**{**vars(solution), "x": np.array([2e-9, 4e-18]), "multipliers": multipliers})
+    near(case.solve(warm_start=trapped).objective, -0.9)
 
 
 @pytest.mark.parametrize("name", IRREGULAR)
 def test_a_minimum_without_multipliers_is_a_success(name):
-    solution, _ = SHELF.solve(name)
+    solution = IRREGULAR[name].solve()
     assert solution.success and solution.iterations < 150
     near(solution.objective, IRREGULAR[name]["f"], 1e-4)

@@ -10,7 +10,8 @@ import pytest
 import jaxipm
 from benchmarks.families import arm
 from jaxipm import Status
-from tests.support import Shelf, near, status
+from tests.ipm.cases import Case, solve_together
+from tests.support import near, status
 
 INF = np.inf
 
@@ -23,63 +24,57 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-SOLVABLE = Shelf(
-    3,
-    3,
-    4,
-    stall=dict(
+SOLVABLE = dict(
+    stall=Case(
         objective=lambda x: x[0],
         eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
         bounds=([-INF, 0, 0], INF),
         x0=[-2, 3, 1],
         x=[1, 0, 0.5],
     ),
-    saddle=dict(objective=lambda x: -square(x), ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
-    maximum=dict(objective=lambda x: jnp.sum((x**2 - 1) ** 2), x0=[0, 0, 0], f=0),
-    lands_on_saddle=dict(objective=lambda x: x[0] ** 2 + x[1] ** 2 * (x[0] - 0.5) + x[1] ** 4, x0=[1, 0], f=-1 / 12),
-    top_of_circle=dict(objective=lambda x: x[1], eq=lambda x: square(x) - 1, x0=[0, 1], x=[0, -1]),
-    centre_of_circle=dict(objective=lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: square(x) - 1, x0=[0, 0], f=1),
-    zero_jacobian=dict(
+    saddle=Case(objective=lambda x: -square(x), ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
+    maximum=Case(objective=lambda x: jnp.sum((x**2 - 1) ** 2), x0=[0, 0, 0], f=0),
+    lands_on_saddle=Case(objective=lambda x: x[0] ** 2 + x[1] ** 2 * (x[0] - 0.5) + x[1] ** 4, x0=[1, 0], f=-1 / 12),
+    top_of_circle=Case(objective=lambda x: x[1], eq=lambda x: square(x) - 1, x0=[0, 1], x=[0, -1]),
+    centre_of_circle=Case(objective=lambda x: x[0] ** 2 + 2 * x[1] ** 2, eq=lambda x: square(x) - 1, x0=[0, 0], f=1),
+    zero_jacobian=Case(
         objective=lambda x: (x[0] - 5) ** 2 + (x[1] - 8) ** 2, eq=lambda x: x[0] * x[1] - 5, x0=[0, 0], f=19.0132377
     ),
-    surplus=dict(objective=rosenbrock, eq=lambda x: [x[0] + x[1] - 10, x[0] * x[1] - 20, x[0] * x[1] - 20], x0=[0, 0]),
-    overdetermined=dict(
+    surplus=Case(objective=rosenbrock, eq=lambda x: [x[0] + x[1] - 10, x[0] * x[1] - 20, x[0] * x[1] - 20], x0=[0, 0]),
+    overdetermined=Case(
         objective=lambda x: 0.0, eq=lambda x: [x[0] ** 2 - 4, x[0] * x[1] - 6, x[1] ** 3 - 27], x0=[1, 1], x=[2, 3]
     ),
-    fixed=dict(objective=lambda x: x[0] * (3 + x[1] ** 2), bounds=([1, -10], [1, 10]), x0=[0, 0], x=[1, 0]),
-    fixed_at_a_cusp=dict(objective=lambda x: x[0] ** 1.5 + (x[1] - 2) ** 2, bounds=(0, [0, 9]), x0=[1, 1], x=[0, 2]),
-    all_fixed=dict(objective=square, bounds=([1, 2], [1, 2]), x0=[0, 0], x=[1, 2]),
-    on_a_bound=dict(objective=square, bounds=(0, 1), x0=[0, 0.5], f=0),
-    infinite_limit=dict(
+    fixed=Case(objective=lambda x: x[0] * (3 + x[1] ** 2), bounds=([1, -10], [1, 10]), x0=[0, 0], x=[1, 0]),
+    fixed_at_a_cusp=Case(objective=lambda x: x[0] ** 1.5 + (x[1] - 2) ** 2, bounds=(0, [0, 9]), x0=[1, 1], x=[0, 2]),
+    all_fixed=Case(objective=square, bounds=([1, 2], [1, 2]), x0=[0, 0], x=[1, 2]),
+    on_a_bound=Case(objective=square, bounds=(0, 1), x0=[0, 0.5], f=0),
+    infinite_limit=Case(
         objective=lambda x: 4 * x[0] ** 2 + 2 * x[0] * x[1] + 5 * x[1] ** 2 + 1.5 * x[0] - 2 * x[1],
         ineq=lambda x: [2 * x[1] - x[0], 2 * x[0] + x[1], x[0], x[1]],
         ineq_bounds=([-INF, 2, 0, -INF], [6, INF, 20, INF]),
         x0=[0, 0],
         x=[0.7625, 0.475],
     ),
-    equal_row_limits=dict(objective=square, ineq=lambda x: x[0] + x[1], ineq_bounds=(-2, -2), x0=[3, 0], x=[-1, -1]),
-    narrow_box=dict(objective=lambda x: 1e12 * x[0], bounds=(0.5e-12, 1.5e-12), x0=[1e-12], f=0.5),
-    tiny_objective=dict(objective=lambda x: 1e-14 * rosenbrock(x), x0=[-1.2, 1], x=[1, 1]),
-    tiny_row=dict(objective=square, eq=lambda x: 1e-12 * (x[0] + x[1] - 2), x0=[0, 0], x=[1, 1]),
-    huge_first_gradient=dict(objective=lambda x: jnp.exp(x[0]) - x[0] + (x[1] - 1) ** 2, x0=[40, 0], x=[0, 1]),
-    huge_first_row=dict(objective=square, eq=lambda x: jnp.exp(x[0]) - 2 + x[1] ** 2, x0=[30, 0.1], x=[np.log(2), 0]),
-    one_huge_slope=dict(
+    equal_row_limits=Case(objective=square, ineq=lambda x: x[0] + x[1], ineq_bounds=(-2, -2), x0=[3, 0], x=[-1, -1]),
+    narrow_box=Case(objective=lambda x: 1e12 * x[0], bounds=(0.5e-12, 1.5e-12), x0=[1e-12], f=0.5),
+    tiny_objective=Case(objective=lambda x: 1e-14 * rosenbrock(x), x0=[-1.2, 1], x=[1, 1]),
+    tiny_row=Case(objective=square, eq=lambda x: 1e-12 * (x[0] + x[1] - 2), x0=[0, 0], x=[1, 1]),
+    huge_first_gradient=Case(objective=lambda x: jnp.exp(x[0]) - x[0] + (x[1] - 1) ** 2, x0=[40, 0], x=[0, 1]),
+    huge_first_row=Case(objective=square, eq=lambda x: jnp.exp(x[0]) - 2 + x[1] ** 2, x0=[30, 0.1], x=[np.log(2), 0]),
+    one_huge_slope=Case(
         objective=lambda x: 1e9 * x[0] + jnp.cosh(x[1] - 3), bounds=([0, -INF], INF), x0=[1, 0], x=[0, 3]
     ),
-    trial_is_nan=dict(objective=lambda x: x[0] - jnp.log(x[0]), x0=[30], x=[1]),
-    undefined_below_zero=dict(objective=lambda x: jnp.sum(x**1.5 + x), bounds=(0, INF), x0=[1, 2], x=[0, 0]),
-    huge_offset=dict(objective=lambda x: jnp.cosh(x[0] - 1) - 1e30, x0=[3], x=[1]),
-    far_solution=dict(objective=lambda x: (x[0] / 1e9 - 3) ** 2 + x[1] ** 2, x0=[1, 1], x=[3e9, 0]),
-    root_at_zero=dict(objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], x=[1]),
-    cusp=dict(objective=lambda x: x[0] ** 1.5 - x[0], x0=[0], x=[4 / 9]),
-    far_bounds=dict(objective=rosenbrock, bounds=(-1e15, 1e15), x0=[-1.2, 1], x=[1, 1]),
+    trial_is_nan=Case(objective=lambda x: x[0] - jnp.log(x[0]), x0=[30], x=[1]),
+    undefined_below_zero=Case(objective=lambda x: jnp.sum(x**1.5 + x), bounds=(0, INF), x0=[1, 2], x=[0, 0]),
+    huge_offset=Case(objective=lambda x: jnp.cosh(x[0] - 1) - 1e30, x0=[3], x=[1]),
+    far_solution=Case(objective=lambda x: (x[0] / 1e9 - 3) ** 2 + x[1] ** 2, x0=[1, 1], x=[3e9, 0]),
+    root_at_zero=Case(objective=square, eq=lambda x: jnp.sqrt(x[0]) - 1, x0=[0], x=[1]),
+    cusp=Case(objective=lambda x: x[0] ** 1.5 - x[0], x0=[0], x=[4 / 9]),
+    far_bounds=Case(objective=rosenbrock, bounds=(-1e15, 1e15), x0=[-1.2, 1], x=[1, 1]),
 )
 
-HOPELESS = Shelf(
-    2,
-    2,
-    2,
-    infeasible=dict(
+HOPELESS = dict(
+    infeasible=Case(
         objective=square,
         eq=lambda x: x[0] + x[1] - 1,
         ineq=lambda x: x[0] - 2,
@@ -87,127 +82,132 @@ HOPELESS = Shelf(
         x0=[1, 2],
         status=Status.INFEASIBLE,
     ),
-    inconsistent=dict(
+    inconsistent=Case(
         objective=square, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0], status=Status.INFEASIBLE
     ),
-    apart=dict(
+    apart=Case(
         objective=lambda x: x[1],
         ineq=lambda x: [1 - square(x), 1 - square(x - 3)],
         x0=[5, -2],
         status=Status.INFEASIBLE,
     ),
-    no_root=dict(objective=lambda x: x[0], eq=lambda x: x[0] ** 2 + 1, x0=[3], status=Status.INFEASIBLE),
-    overflow=dict(objective=lambda x: -jnp.exp(x[0]), bounds=(0, INF), x0=[1], status=Status.UNBOUNDED),
-    ray=dict(
+    no_root=Case(objective=lambda x: x[0], eq=lambda x: x[0] ** 2 + 1, x0=[3], status=Status.INFEASIBLE),
+    overflow=Case(objective=lambda x: -jnp.exp(x[0]), bounds=(0, INF), x0=[1], status=Status.UNBOUNDED),
+    ray=Case(
         objective=lambda x: -x[0] - x[1],
         eq=lambda x: x[0] - 2 * x[1],
         bounds=(0, INF),
         x0=[1, 1],
         status=Status.UNBOUNDED,
     ),
-    curved_ray=dict(objective=lambda x: x[0], ineq=lambda x: x[0] ** 2 + 1, x0=[-1], status=Status.UNBOUNDED),
-    slow_descent=dict(objective=lambda x: -jnp.log(x[0]), bounds=(1, INF), x0=[2], status=Status.UNBOUNDED),
-    hilltop=dict(objective=lambda x: -square(x), x0=[0, 0], status=Status.UNBOUNDED),
-    kink=dict(objective=lambda x: jnp.abs(x[0] - 0.3) + 0.5 * x[0], x0=[2], status=Status.STALLED),
-    nan_objective=dict(objective=lambda x: jnp.log(x[0]), x0=[-1], status=Status.NON_FINITE, says="objective is not"),
-    nan_row=dict(
+    curved_ray=Case(objective=lambda x: x[0], ineq=lambda x: x[0] ** 2 + 1, x0=[-1], status=Status.UNBOUNDED),
+    slow_descent=Case(objective=lambda x: -jnp.log(x[0]), bounds=(1, INF), x0=[2], status=Status.UNBOUNDED),
+    hilltop=Case(objective=lambda x: -square(x), x0=[0, 0], status=Status.UNBOUNDED),
+    kink=Case(objective=lambda x: jnp.abs(x[0] - 0.3) + 0.5 * x[0], x0=[2], status=Status.STALLED),
+    nan_objective=Case(objective=lambda x: jnp.log(x[0]), x0=[-1], status=Status.NON_FINITE, says="objective is not"),
+    nan_row=Case(
         objective=square,
         ineq=lambda x: [x[0], jnp.log(x[0] - 2)],
         x0=[1],
         status=Status.NON_FINITE,
         says="ineq[1] is not",
     ),
-    norm_at_zero=dict(objective=jnp.linalg.norm, x0=[0, 0], status=Status.NON_FINITE, says="gradient of the objective"),
-    no_derivative=dict(
+    norm_at_zero=Case(objective=jnp.linalg.norm, x0=[0, 0], status=Status.NON_FINITE, says="gradient of the objective"),
+    no_derivative=Case(
         objective=square,
         eq=lambda x: jnp.sqrt(x[0] - x[0]) + x[0] - 1,
         x0=[0],
         status=Status.NON_FINITE,
         says="Jacobian",
     ),
-    featureless=dict(
+    featureless=Case(
         objective=square,
         ineq=lambda x: jnp.exp(-square(x - jnp.array([900, -70]))) - 0.5,
         x0=[0, 0],
         status=Status.STALLED,
         says="flat",
     ),
-    out_of_range=dict(objective=square, eq=lambda x: jnp.tanh(x[0]) - 2, x0=[-40], status=Status.INFEASIBLE),
-    nan_start=dict(objective=square, x0=[np.nan], status=Status.NON_FINITE, says="x0 is not finite"),
-    crossed=dict(objective=square, bounds=([0, 2], [1, 1]), x0=[0, 0], status=Status.INVALID_BOUNDS, says="x[1]"),
-    nan_bound=dict(objective=square, bounds=(np.nan, 1), x0=[0], status=Status.INVALID_BOUNDS, says="x[0]"),
-    crossed_row=dict(
-        objective=square, ineq=lambda x: x[0], ineq_bounds=(1, 0), x0=[0], status=Status.INVALID_BOUNDS, says="ineq[0]"
+    out_of_range=Case(objective=square, eq=lambda x: jnp.tanh(x[0]) - 2, x0=[-40], status=Status.INFEASIBLE),
+    nan_start=Case(objective=square, x0=[np.nan], status=Status.NON_FINITE, says="x0 is not finite"),
+    crossed=Case(objective=square, bounds=([0, 2], [1, 1]), x0=[0, 0], status=Status.INVALID_BOUNDS, says="x[1]"),
+    nan_bound=Case(objective=square, bounds=(np.nan, 1), x0=[0], status=Status.INVALID_BOUNDS, says="x[0]"),
+    crossed_row=Case(
+        objective=square, ineq=lambda x: x, ineq_bounds=(1, 0), x0=[0], status=Status.INVALID_BOUNDS, says="ineq[0]"
     ),
 )
-failed_run = functools.cache(HOPELESS.solve)
 
 
-@pytest.mark.parametrize("name", SOLVABLE.cases)
+@functools.cache
+def run(name):
+    return (SOLVABLE | HOPELESS)[name].solve()
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
 def test_solves(name):
-    case, (solution, x) = SOLVABLE.cases[name], SOLVABLE.solve(name)
+    case, solution = SOLVABLE[name], run(name)
     assert status(solution) == Status.SOLVED, solution
     assert solution.iterations < 100
     lower, upper = case.get("bounds", (-INF, INF))
-    assert np.all((x >= lower) & (x <= upper))
+    assert np.all((solution.x >= lower) & (solution.x <= upper))
     if "x" in case:
-        near(x, case["x"])
+        near(solution.x, case["x"])
     if "f" in case:
         near(solution.objective, case["f"])
 
 
 def test_surplus_rows_reach_a_root():
-    near(np.sort(SOLVABLE.solve("surplus")[1]), [5 - 5**0.5, 5 + 5**0.5])
+    near(np.sort(run("surplus").x), [5 - 5**0.5, 5 + 5**0.5])
 
 
 def test_fixed_variable_has_its_net_multiplier():
-    multipliers = SOLVABLE.solve("fixed")[0].multipliers
+    multipliers = run("fixed").multipliers
     near((multipliers.lower[0], multipliers.upper[0]), (3, 0))
 
 
 def test_multipliers_of_rows_with_infinite_and_equal_limits():
-    near(SOLVABLE.solve("infinite_limit")[0].multipliers.ineq, [0, 4.275, 0, 0])
-    near(SOLVABLE.solve("equal_row_limits")[0].multipliers.ineq[0], -2)
+    near(run("infinite_limit").multipliers.ineq, [0, 4.275, 0, 0])
+    near(run("equal_row_limits").multipliers.ineq, -2)
 
 
 def test_residuals_are_small_in_the_users_units_after_a_huge_start():
     for name in ("huge_first_gradient", "huge_first_row"):
-        assert max(SOLVABLE.solve(name)[0].residuals) <= 1e-8
+        assert max(run(name).residuals) <= 1e-8
 
 
-@pytest.mark.parametrize("name", HOPELESS.cases)
+@pytest.mark.parametrize("name", HOPELESS)
 def test_fails_promptly_with_the_right_status(name):
-    case, (solution, x) = HOPELESS.cases[name], failed_run(name)
+    case, solution = HOPELESS[name], run(name)
     assert status(solution) == case["status"], solution
     assert not solution.success
     assert solution.iterations <= 150
     assert case.get("says", "") in solution.message
-    assert np.isfinite(x).all() or name == "nan_start"
+    assert np.isfinite(solution.x).all() or name == "nan_start"
 
 
 def test_infeasible_ends_at_the_least_violation():
-    solution, x = failed_run("inconsistent")
-    near(solution.eq, [x.sum() - 10, x.sum() - 5], 1e-12)
+    solution = run("inconsistent")
+    near(solution.eq, solution.x.sum() - np.array([10, 5]), 1e-12)
     near(solution.eq, [-2.5, 2.5], 1e-5)
-    near(failed_run("infeasible")[1], [1.5, 0], 1e-4)
-    near(failed_run("no_root")[1], [0], 1e-4)
+    near(run("infeasible").x, [1.5, 0], 1e-4)
+    near(run("no_root").x, [0], 1e-4)
 
 
 def test_a_local_minimum_of_the_violation_gets_a_second_attempt():
-    solutions = jaxipm.solve_batch(arm.problem(), arm.x0, arm.parameters(800), in_axes=(None, 0), history=100)
+    options = dict(in_axes=(None, 0), history=100, executor="numpy")
+    solutions = jax.device_get(jaxipm.solve_batch(arm.problem(), arm.x0, arm.parameters(800), **options))
     restarted = np.all(solutions.history.x[:, 5:] == arm.x0, -1).any(1)
     assert restarted[solutions.status == Status.INFEASIBLE].all()
     assert (restarted & solutions.success).sum() >= 3
 
 
 def test_a_failure_returns_its_best_point():
-    near(failed_run("norm_at_zero")[1], [0, 0], 0)
-    near(failed_run("kink")[1], [0.3])
+    near(run("norm_at_zero").x, [0, 0], 0)
+    near(run("kink").x, [0.3])
 
 
 def test_failures_in_one_batch_end_as_they_do_alone():
-    for name, solution in HOPELESS.solve_all().items():
-        assert status(solution) == HOPELESS.cases[name]["status"], name
+    for name, solution in solve_together(HOPELESS, 2, 2).items():
+        assert status(solution) == HOPELESS[name]["status"], name
 
 
 def test_message_names_the_worst_row_by_its_path():
@@ -231,7 +231,7 @@ def test_empty_blocks_give_the_unconstrained_answer():
 
 
 def test_a_run_cut_short_never_gets_worse_with_more_iterations():
-    runs = [SOLVABLE.solve("far_bounds", max_iter=count)[0] for count in range(12)]
+    runs = [SOLVABLE["far_bounds"].solve(max_iter=count) for count in range(12)]
     assert [int(run.iterations) for run in runs] == list(range(12))
     assert {status(run) for run in runs} == {Status.MAX_ITERATIONS}
     assert np.all(np.diff([run.objective for run in runs]) <= 0)

@@ -14,8 +14,9 @@ from jaxipm.ipm.steps import merit, normal, trust_region
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.status import StepKind
 from tests import planted
+from tests.ipm.cases import Case
 from tests.ipm.stepping import iterate_after
-from tests.support import HS71, HS71_ARGS, HS71_START, Shelf, near
+from tests.support import HS71, HS71_ARGS, HS71_START, near, on_numpy
 
 ZERO = np.zeros(1)
 FREE = Guidance(free=np.ones(1, bool), mu=ZERO, ceiling=np.full(1, 1e3))
@@ -30,7 +31,7 @@ def kinds(solution):
 
 
 def test_sigma_search_comes_close_to_a_dense_scan():
-    @jax.jit
+    @on_numpy
     def search_and_scan(steps, x0, data):
         iterate = iterate_after(steps, planted.PROBLEM, x0, data, barrier="quality")
         newton = newton_at(iterate)
@@ -54,7 +55,7 @@ def test_loqo_and_probing_follow_their_formulas():
     # min x over x >= 0 and y >= 0 with a zero slope in y, from (2, 0.5) with z = 1.
     problem = jaxipm.Problem(lambda v: v[0], bounds=(0, None))
 
-    @jax.jit
+    @on_numpy
     def rules():
         iterate = iterate_after(None, problem, np.array([9.0, 0.1]))
         proposal = mehrotra.mpc_rule(newton_at(iterate), FREE)
@@ -82,14 +83,14 @@ def test_mehrotras_sigma_and_corrector_match_an_affine_step_in_numpy():
     )
     rules = [RULES[name] for name in ("conditional-mpc", "mpc", "probing")]
 
-    @jax.jit
+    @on_numpy
     def propose(steps):
         iterate = iterate_after(steps, problem, np.array([1.5, 0.4, 0.7]), barrier="monotone")
         newton, box = newton_at(iterate), iterate.model.box
         return iterate.point, box.paired, iterate.model.scales, [rule(newton, FREE) for rule in rules]
 
     for steps in (0, 1):
-        point, paired, scales, (conditional, mpc, probing) = jax.device_get(propose(steps))
+        point, paired, scales, (conditional, mpc, probing) = propose(steps)
         near(np.concatenate([leaf.ravel() for leaf in scales]), 1)
         v, z = point.v[:, 0], point.z[paired]
         gap, jacobian = limits @ v - offsets, np.c_[rows, [0, -1]]
@@ -114,25 +115,24 @@ def test_mehrotras_sigma_and_corrector_match_an_affine_step_in_numpy():
         assert conditional.conditional and not mpc.conditional and probing.corrector is None
 
 
-WAVY = Shelf(
-    3, 2, 1,
-    nonconvex=dict(objective=lambda x: jnp.sum((x**2 - 1) ** 2), ineq=lambda x: 3 - x @ x, x0=[0.1, 0.2]),
-    dependent=dict(objective=lambda x: x @ x, eq=lambda x: [x[0] * x[1] - 4, 2 * x[0] * x[1] - 8], x0=[1, 5]),
-    stall=dict(
+WAVY = dict(
+    nonconvex=Case(objective=lambda x: jnp.sum((x**2 - 1) ** 2), ineq=lambda x: 3 - x @ x, x0=[0.1, 0.2]),
+    dependent=Case(objective=lambda x: x @ x, eq=lambda x: [x[0] * x[1] - 4, 2 * x[0] * x[1] - 8], x0=[1, 5]),
+    stall=Case(
         objective=lambda x: x[0], eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
         bounds=([-np.inf, 0, 0], np.inf), x0=[-2, 3, 1],
     ),
-    maximum=dict(objective=lambda x: jnp.cos(x[0]), x0=[0]),
-    inconsistent=dict(objective=lambda x: x @ x, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0]),
-    unbounded=dict(objective=lambda x: -x[0], bounds=(0, np.inf), x0=[1]),
+    maximum=Case(objective=lambda x: jnp.cos(x[0]), x0=[0]),
+    inconsistent=Case(objective=lambda x: x @ x, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0]),
+    unbounded=Case(objective=lambda x: -x[0], bounds=(0, np.inf), x0=[1]),
 )  # fmt: skip
 
 
 @pytest.mark.parametrize("method", ["filter", "hybrid", "trust-region"])
 def test_each_method_takes_its_kinds_of_step(method):
-    solutions = {name: WAVY.solve(name, method=method, history=60)[0] for name in WAVY.cases}
-    near(solutions["nonconvex"].x[:2], [1, 1])
-    near(solutions["dependent"].x[:2], [2, 2])
+    solutions = {name: case.solve(method=method, history=60) for name, case in WAVY.items()}
+    near(solutions["nonconvex"].x, [1, 1])
+    near(solutions["dependent"].x, [2, 2])
     near(solutions["stall"].x, [1, 0, 0.5])
     near(solutions["maximum"].objective, -1)
     assert solutions["inconsistent"].status == jaxipm.Status.INFEASIBLE
@@ -151,7 +151,7 @@ def test_modified_cauchy_direction_keeps_the_linearised_inequalities():
         lambda x: x @ x, lambda x: x[0] + 2 * x[1] ** 2 - 7, lambda x: [3 - x[0] - x[2], x[0] * x[1]]
     )
 
-    @jax.jit
+    @on_numpy
     def row_changes():
         feasible = iterate_after(None, problem, np.array([1.0, 1.0, 0.5]), method="trust-region", feasible=True)
         plain = feasible._replace(mode=feasible.mode._replace(keeping=None))
@@ -183,7 +183,7 @@ def test_feasible_mode_never_evaluates_the_objective_outside(options):
 
     problem = jaxipm.Problem(objective, eq=lambda x: x[0] - 2 * x[1] ** 2 + 0.48, ineq=room)
     for max_iter in (1, 2, 4, 3000):
-        solution = jaxipm.solve(problem, [-0.9, 0.3], feasible=True, max_iter=max_iter, **options)
+        solution = jaxipm.solve(problem, [-0.9, 0.3], feasible=True, max_iter=max_iter, executor="numpy", **options)
         assert room(solution.x) > 0
     jax.effects_barrier()
     assert len(seen) > 20 and min(seen) > 0 and solution.success
@@ -196,13 +196,15 @@ def test_feasible_mode_never_evaluates_the_objective_outside(options):
 def test_affine_start_keeps_x_and_y_and_applies_its_rule(start):
     # From s = z = 1 on min x²/2 subject to x − 5 >= 0 at x = 0, the affine step gives s = −2 and z = 3.
     problem = jaxipm.Problem(lambda x: x**2 / 2, ineq=lambda x: x - 5)
-    point = jax.jit(lambda: iterate_after(None, problem, 0.0, start=start).point)()
+    point = on_numpy(lambda: iterate_after(None, problem, 0.0, start=start).point)()
     near([point.v[0], point.y[0]], [[0], [1]])
     near([point.gap[0, 1, 0], point.z[0, 1, 0]], {"affine-1": [2, 3], "affine-2": [3, 4]}[start])
 
 
 def test_monotone_mu_never_rises_and_the_hybrid_uses_its_own_factors():
-    solution = jaxipm.solve(HS71, HS71_START, HS71_ARGS, method="hybrid", barrier="monotone", history=40)
+    solution = jax.device_get(
+        jaxipm.solve(HS71, HS71_START, HS71_ARGS, method="hybrid", barrier="monotone", history=40)
+    )
     mu = np.unique(solution.history.mu[: solution.iterations + 1])[1:]
     assert np.all(np.diff(solution.history.mu[: solution.iterations + 1]) <= 0)
     assert set(np.round(mu[1:] / mu[:-1], 6)) <= {5, 100} and len(mu) > 2
@@ -210,7 +212,8 @@ def test_monotone_mu_never_rises_and_the_hybrid_uses_its_own_factors():
 
 def test_feasible_mode_from_outside_returns_a_point_inside_once_it_has_been_there():
     problem = jaxipm.Problem(lambda x: (x[0] - 4) ** 2, lambda x: 50 * (x[0] ** 2 - x[1]), lambda x: x[0] - 2)
-    runs = [jaxipm.solve(problem, [1.9, 3.61], feasible=True, max_iter=count, history=30) for count in range(12)]
+    options = dict(feasible=True, history=30, executor="numpy")
+    runs = jax.device_get([jaxipm.solve(problem, [1.9, 3.61], max_iter=count, **options) for count in range(12)])
     inside = [bool(np.nanmax(run.history.x[:, 0]) > 2.001) for run in runs]
     assert not inside[0] and inside[-1]
     assert all(run.x[0] > 2 for run, was_inside in zip(runs, inside) if was_inside)

@@ -13,22 +13,23 @@ from jaxipm.ipm.iterate.filter import Filter
 from jaxipm.ipm.steps import watchdog
 from jaxipm.ipm.termination import progress
 from jaxipm.status import StepKind
-from tests.ipm.stepping import FIRST_SLACK, Stepper, start_and_shared_step, start_and_step
-from tests.support import Shelf, near
+from tests.ipm.cases import Case
+from tests.ipm.stepping import Stepper, start_and_step
+from tests.support import near, on_numpy
 
 ONE = np.ones(1, bool)
 
 
 def test_the_filter_records_a_step_for_feasibility_and_refuses_what_it_dominates():
     # From (0, 0), where f = 0 and θ = 2, the full step leads to (1, 1), where f = 2 and θ = 0.
-    state, step = start_and_shared_step(jaxipm.Problem(lambda x: x @ x, lambda x: x.sum() - 2), [0, 0])
+    state, step = start_and_step(jaxipm.Problem(lambda x: x @ x, lambda x: x.sum() - 2), [0, 0])
     after = step(state)
-    near(after.point.v[:2, 0], [1, 1])
+    near(after.point.v[:, 0], [1, 1])
     entries = after.method[0]
     near([entries.theta.min(), entries.phi.min()], [2, 0], 1e-4)
 
     blocked = state.method[0].extended(ONE, np.array([-1.0]), np.array([0.9]))
-    near(step(state._replace(method=state.method._replace(entries=blocked))).point.v[:2, 0], [0.5, 0.5])
+    near(step(state._replace(method=state.method._replace(entries=blocked))).point.v[:, 0], [0.5, 0.5])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -36,7 +37,7 @@ def test_a_full_filter_forgets_nothing(seed):
     rng = np.random.default_rng(seed)
     theta = rng.uniform(0, 1, 40)
     points = np.column_stack([theta, -theta + rng.uniform(0, 0.1, 40)])
-    entries, extend, admits = Filter.empty(np.ones(1)), jax.jit(Filter.extended), jax.jit(Filter.admits)
+    entries, extend, admits = Filter.empty(np.ones(1)), on_numpy(Filter.extended), on_numpy(Filter.admits)
     for count, point in enumerate(points, 1):
         entries = extend(entries, ONE, point[:1], point[1:])
         assert not admits(entries, *(np.resize(points[:count], points.shape).T + 1e-9)).any()
@@ -61,7 +62,7 @@ def test_second_order_correction_avoids_the_maratos_effect(method):
 def test_the_watchdog_tries_full_steps_after_many_short_ones_and_goes_back_if_they_fail():
     # Far out, Newton's step overshoots wildly, and no line search would let the objective rise.
     problem = jaxipm.Problem(lambda x: jnp.sqrt(1 + x**2))
-    solutions = jax.device_get(jaxipm.solve_batch(problem, np.geomspace(1e3, 1e5, 16), history=80))
+    solutions = jax.device_get(jaxipm.solve_batch(problem, np.geomspace(1e3, 1e5, 16), history=80, executor="numpy"))
     near(solutions.x, 0)
     history = solutions.history
     member, k = np.argwhere(np.diff(history.objective) > 1)[0]
@@ -86,19 +87,19 @@ def test_the_watchdog_does_not_go_back_out_of_feasible_mode():
 def test_a_slack_is_reset_to_a_row_that_has_more_room(method):
     # The row is convex, so it ends above its linearisation, which is where the step puts the slack.
     problem = jaxipm.Problem(lambda x: (x[0] - 5) ** 2, ineq=lambda x: x[0] ** 2 - 1)
-    state, step = start_and_shared_step(problem, [2], method=method)
-    x, slack = np.asarray(step(state).point.v)[[0, FIRST_SLACK], 0]
+    state, step = start_and_step(problem, [2], method=method)
+    x, slack = step(state).point.v[:, 0]
     assert x > 2.1
     near(slack, x**2 - 1, 1e-12)
 
 
 def test_free_mode_gives_way_to_monotone_mode_until_the_error_falls_again():
-    state, step = start_and_shared_step(jaxipm.Problem(lambda x: jnp.sum((x + 1) ** 4), bounds=(0, None)), [1, 2])
+    state, step = start_and_step(jaxipm.Problem(lambda x: jnp.sum((x + 1) ** 4), bounds=(0, None)), [1, 2])
     state = step(state)
     assert state.barrier.free
     # As if earlier iterates had been far better.
-    state = state._replace(barrier=state.barrier._replace(references=jnp.full_like(state.barrier.references, 1e-6)))
-    mean, modes, mus = np.mean(state.point.gap[0, :2] * state.point.z[0, :2]), [], []
+    state = state._replace(barrier=state.barrier._replace(references=np.full_like(state.barrier.references, 1e-6)))
+    mean, modes, mus = np.mean(state.point.gap[0] * state.point.z[0]), [], []
     for _ in range(12):
         state = step(state)
         modes.append(bool(state.barrier.free[0]))
@@ -111,7 +112,7 @@ def test_free_mode_gives_way_to_monotone_mode_until_the_error_falls_again():
 def test_the_filter_keeps_free_mode_only_while_the_objective_or_the_violation_falls():
     stepper, one = Stepper(jaxipm.Problem(lambda x: x @ x, bounds=(0, None)), [1.0], globalisation="filter"), np.ones(1)
 
-    @jax.jit
+    @on_numpy
     def modes():
         state, seen = stepper.init(), []
         iterate, references = stepper.iterate(state), state.barrier.references
@@ -158,28 +159,29 @@ def test_that_floor_does_not_hide_an_unbounded_problem():
     def rows(x):
         return jnp.exp(0.001 * x[0] ** 2 + (x[1] - jnp.array([1, -1])) ** 2) - x[2]
 
-    solution = jaxipm.solve(jaxipm.Problem(lambda x: x[2], ineq=rows), [50.0, 0.05, 0.0], max_iter=500)
+    solution = jaxipm.solve(
+        jaxipm.Problem(lambda x: x[2], ineq=rows), [50.0, 0.05, 0.0], max_iter=500, executor="numpy"
+    )
     assert solution.status == jaxipm.Status.UNBOUNDED
 
 
-FIRST_STEPS = Shelf(
-    2, 2, 1,
-    convex=dict(objective=lambda x: jnp.cosh(x[0]), x0=[0.5]),
-    wrong_inertia=dict(objective=lambda x: jnp.cos(x[0]), x0=[1.0]),
-    short_step=dict(objective=lambda x: 0.0, eq=lambda x: x[0] + 2e3, bounds=(0, np.inf), x0=[0.01]),
-    failed_search=dict(objective=lambda x: jnp.sqrt(1 + x[0] ** 2), x0=[10.0]),
-    inconsistent=dict(objective=lambda x: x @ x, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0]),
+FIRST_STEPS = dict(
+    convex=Case(objective=lambda x: jnp.cosh(x[0]), x0=[0.5]),
+    wrong_inertia=Case(objective=lambda x: jnp.cos(x[0]), x0=[1.0]),
+    short_step=Case(objective=lambda x: 0.0, eq=lambda x: x[0] + 2e3, bounds=(0, np.inf), x0=[0.01]),
+    failed_search=Case(objective=lambda x: jnp.sqrt(1 + x[0] ** 2), x0=[10.0]),
+    inconsistent=Case(objective=lambda x: x @ x, eq=lambda x: [x[0] + x[1] - 10, x[0] + x[1] - 5], x0=[0, 0]),
 )  # fmt: skip
 
 
-@pytest.mark.parametrize("name", FIRST_STEPS.cases)
+@pytest.mark.parametrize("name", FIRST_STEPS)
 def test_the_hybrid_falls_back_on_a_trust_region_step(name):
-    solution, _ = FIRST_STEPS.solve(name, method="hybrid", history=3, max_iter=2)
+    solution = FIRST_STEPS[name].solve(method="hybrid", history=60, max_iter=2)
     assert kinds(solution)[0] == (StepKind.DIRECT if name == "convex" else StepKind.TRUST_REGION)
 
 
 def test_after_a_trust_region_step_the_hybrid_backtracks_straight_to_the_radius():
-    solution, _ = FIRST_STEPS.solve("failed_search", method="hybrid", history=3, max_iter=2)
+    solution = FIRST_STEPS["failed_search"].solve(method="hybrid", history=60, max_iter=2)
     assert kinds(solution)[1] == StepKind.DIRECT and solution.history.primal_step[2] < 1 / 8
 
 
@@ -198,5 +200,5 @@ def test_the_review_gives_up_on_an_objective_that_only_creeps_towards_zero():
     monitor = progress.Monitor.start(zero)._replace(
         record=np.ones((2, 2)), quiet=period, checkpoint=np.stack([2 * objective, zero])
     )
-    stuck = jax.jit(lambda: progress.review(iterate, monitor, period, np.ones(2))[1])()
+    stuck = on_numpy(lambda: progress.review(iterate, monitor, period, np.ones(2))[1])()
     assert stuck.tolist() == [False, True]
