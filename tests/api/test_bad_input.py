@@ -73,6 +73,7 @@ CASES = {
         Problem(lambda x: x.sum() ** 2), np.ones(30_000)
     ),
     "too much fill.*raise the option memory_limit": lambda: solve(TANGLE, np.ones(4000), memory_limit=3e7),
+    "executor='np' is not known.*'auto', 'numpy', 'xla'": lambda: solve(PLAIN, X, executor="np"),
     "Did you mean 'sparse'": lambda: solve(PLAIN, X, linear_solver="spars"),
     "over memory_limit": lambda: solve(PLAIN, X, memory_limit=100),
 }

@@ -7,6 +7,7 @@ import pytest
 
 import jaxipm
 from jaxipm.api.tracing import flatten_problem
+from tests.executors import EXECUTORS
 from tests.support import compilations, near
 
 TARGET = 1.0
@@ -23,7 +24,9 @@ def test_a_global_through_every_entry_point(monkeypatch):
         near(jaxipm.solve_batch(jaxipm.Problem(to_global), np.zeros((3, 2))).x, target)
         result = jaxipm.minimize(to_global, np.zeros(2), bounds=[(None, 2)])
         near([result.x, result.jac], [[min(target, 2)] * 2, [2 * min(2 - target, 0)] * 2])
+    flat = flatten_problem(jaxipm.Problem(to_global), np.zeros(2), ())[0]
     monkeypatch.setitem(globals(), "TARGET", -7.0)
+    assert flatten_problem(jaxipm.Problem(to_global), np.zeros(2), ())[0] is flat
     with compilations() as compiled:
         near(jaxipm.solve(jaxipm.Problem(to_global), np.zeros(2)).x, -7)
     assert not compiled
@@ -51,20 +54,29 @@ class Model:
         return jaxipm.Problem(self.cost, self.budget, bounds=self.limits)
 
 
-def test_attributes_arrays_edited_in_place_and_limits():
+@pytest.mark.parametrize("executor", EXECUTORS)
+def test_attributes_arrays_edited_in_place_and_limits(executor):
+    def solve(problem):
+        return jaxipm.solve(problem, np.ones(3), executor=executor).x
+
     model = Model()
     kept = model.problem()
-    near(jaxipm.solve(kept, np.ones(3)).x, [1, 2, 6])
+    near(solve(kept), [1, 2, 6])
     with compilations() as compiled:
-        near(jaxipm.solve(model.problem(), np.ones(3)).x, [1, 2, 6])
+        near(solve(model.problem()), [1, 2, 6])
         model.target[2] = 3
-        near(jaxipm.solve(model.problem(), np.ones(3)).x, [2, 3, 4])
+        near(solve(model.problem()), [2, 3, 4])
         model.floor = jax.device_put(np.array([3.0, 0, 0]))
-        near(jaxipm.solve(model.problem(), np.ones(3)).x, [3, 2.5, 3.5])
-        near(jaxipm.solve(kept, np.ones(3)).x, [1, 2, 6])
+        near(solve(model.problem()), [3, 2.5, 3.5])
+        near(solve(kept), [1, 2, 6])
     assert not compiled
+
+
+def test_attributes_that_are_written_into_the_program():
+    model = Model()
+    near(jaxipm.solve(model.problem(), np.ones(3)).x, [1, 2, 6])
     model.total, model.pick = 12.0, np.array([2, 1, 0])
-    near(jaxipm.solve(model.problem(), np.ones(3)).x, [5, 4, 3])
+    near(jaxipm.solve(model.problem(), np.ones(3)).x, [7, 3, 2])
 
 
 def programs_for(objective):

@@ -9,6 +9,8 @@ import pytest
 
 import jaxipm
 from jaxipm import Status
+from jaxipm.ipm import iteration
+from tests.executors import EXECUTORS, jit, solvers
 from tests.support import (
     HS71,
     HS71_ARGS,
@@ -57,17 +59,22 @@ def test_pytrees_everywhere():
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solution))
 
 
-def test_new_numbers_and_a_rebuilt_problem_do_not_compile_again():
+@pytest.mark.parametrize("executor", EXECUTORS)
+def test_new_numbers_and_a_rebuilt_problem_do_not_trace_or_compile_again(executor, monkeypatch):
+    traces = []
+    monkeypatch.setattr(iteration, "step", lambda *given, step=iteration.step: traces.append(1) or step(*given))
+
     def solve(low, p, **options):
         problem = jaxipm.Problem(lambda x, p: jnp.sum((x - p) ** 2), bounds=(low, [9, 9 + low]))
-        return np.asarray(jaxipm.solve(problem, np.ones(2) + low, p, **options).x)
+        return np.asarray(jaxipm.solve(problem, np.ones(2) + low, p, executor=executor, **options).x)
 
     with compilations() as first:
         near(solve(0, [1.0, -1.0], tol=1e-6, max_iter=50), [1, 0], 1e-5)
+    traces.clear()
     with compilations() as later:
         near(solve(0.5, [2.0, -3.0], tol=1e-9, max_iter=70), [2, 0.5])
         near(solve(0.5, np.array([3.0, 4.0])), [3, 4])
-    assert first and not later
+    assert bool(solvers(first)) == (executor == "xla") and not later and not traces
 
 
 @dataclasses.dataclass
@@ -83,7 +90,7 @@ def cosh_about(target, x):
     return jnp.cosh(x - target)
 
 
-@jax.jit
+@jit
 def solve_traced(problem, tol, max_iter):
     return jaxipm.solve(problem, 3.0, tol=tol, max_iter=max_iter)
 
@@ -139,7 +146,7 @@ def test_odd_but_valid_arguments_under_vmap_and_grad(capsys):
         return jaxipm.solve(problem, 0, key, True, p, tol=tol, feasible=True, verbose=True).x
 
     keys = jax.random.split(jax.random.key(0), 3)
-    x, slope = jax.jit(jax.vmap(jax.value_and_grad(jax.checkpoint(solve), 1)))(keys, np.ones(3), np.full(3, 1e-9))
+    x, slope = jit(jax.vmap(jax.value_and_grad(jax.checkpoint(solve), 1)))(keys, np.ones(3), np.full(3, 1e-9))
     near(x, jax.vmap(jax.random.uniform)(keys) - 1)
     near(slope, -1)
     jax.effects_barrier()

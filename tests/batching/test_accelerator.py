@@ -13,10 +13,11 @@ from benchmarks import structured, synchronisations
 from benchmarks.families import arm
 from jaxipm import Status
 from jaxipm.api.tracing import flatten_problem
-from jaxipm.arrays import lanes
+from jaxipm.arrays import compiling, lanes
 from jaxipm.batching import capacity, refill, storage
 from jaxipm.linalg import ldl, wide_tape
 from jaxipm.options import Options
+from tests.executors import jit
 from tests.support import near
 
 HOST = re.compile(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)")
@@ -25,6 +26,7 @@ HOST = re.compile(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)")
 @contextlib.contextmanager
 def as_accelerator(most_lanes):
     """Nothing that was traced or planned for a CPU may be found again inside, nor the other way round."""
+    compiling.accepted_hints()  # They are chosen once for the process.
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lanes, "on_cpu", lambda: False)
         patch.setattr(capacity, "ACCELERATOR_LANES", most_lanes)
@@ -76,7 +78,7 @@ def test_wide_tapes_and_batched_fronts_with_their_derivative():
     with as_accelerator(4) as patch:
         patch.setattr(ldl, "DENSE_FROM", (8,))
         tapes, fronts = count_calls(patch, wide_tape, "plan"), count_calls(patch, ldl.fronts, "_by_cholesky")
-        x, tangent = jax.jit(lambda t: jax.jvp(solve, (t,), (t,)))(targets)
+        x, tangent = jit(lambda t: jax.jvp(solve, (t,), (t,)))(targets)
     assert tapes and fronts
     near(x[:, 1:], np.linalg.solve(hessian[1:, 1:], (targets[:, 1:] - hessian[0, 1:]).T).T, 1e-8)
     near(tangent[:, 1:], np.linalg.solve(hessian[1:, 1:], targets[:, 1:].T).T, 1e-8)

@@ -8,10 +8,12 @@ import pytest
 import jaxipm
 from benchmarks.families import arm
 from jaxipm import Status
-from tests.support import HS71, HS71_START, close, hs71_args, near
+from jaxipm.batching.capacity import CPU_TINY_LANES, MOST_BLOCKS
+from tests.executors import EXECUTORS, assert_agree, jit
+from tests.support import HS71, HS71_START, close, compilations, hs71_args, near
 
 SIZE = 300
-"""As in test_batch_control.py, which shares the program."""
+on_each_executor = pytest.mark.parametrize("executor", EXECUTORS)
 
 
 def batch(args, **options):
@@ -19,7 +21,8 @@ def batch(args, **options):
 
 
 def alone(problem, x0, args):
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(jaxipm.solve(problem, x0, p) for p in args))
+    solutions = (jaxipm.solve(problem, x0, p, executor="numpy") for p in args)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
 
 
 def outcome(solution):
@@ -31,21 +34,52 @@ def singles():
     return alone(HS71, HS71_START, hs71_args(SIZE))
 
 
-def test_refilled_lanes_equal_single_solves(singles):
+@on_each_executor
+def test_lanes_equal_single_solves(singles, executor):
     assert singles.success.all()
-    close(outcome(batch(hs71_args(SIZE))), outcome(singles), 1e-8)
+    close(outcome(batch(hs71_args(SIZE), executor=executor)), outcome(singles), 1e-8)
 
 
-def test_a_single_lane_takes_the_members_in_turn():
+def test_the_executors_agree():
+    assert_agree(*(batch(hs71_args(SIZE), executor=executor) for executor in EXECUTORS))
+
+
+@pytest.mark.parametrize("size", [1, 5, CPU_TINY_LANES + 1, MOST_BLOCKS * CPU_TINY_LANES + 37])
+def test_a_compiled_batch_serves_any_size(singles, size):
+    batch(hs71_args(SIZE), executor="xla")
+    members = np.arange(size) % SIZE
+    with compilations() as compiled:
+        solutions = batch(hs71_args(SIZE)[members], executor="xla")
+    assert not compiled
+    close(outcome(solutions), jax.tree.map(lambda leaf: leaf[members], outcome(singles)), 1e-8)
+
+
+@on_each_executor
+def test_warm_starts_compile_nothing_and_leave_cold_results_as_they_were(singles, executor):
+    args = hs71_args(SIZE)
+    cold = batch(args, executor=executor)
+    starts = cold, jax.tree.map(lambda leaf: leaf[7], singles)
+    with compilations() as compiled:
+        own, shared = (jax.device_get(batch(args, warm_start=start, executor=executor)) for start in starts)
+        again = batch(args, executor=executor)
+    assert not compiled
+    near([own.x, shared.x], [singles.x] * 2)
+    assert own.iterations.max() <= 1 and shared.iterations[7] <= 1 < np.median(shared.iterations)
+    close(again, cold, 0)
+
+
+@on_each_executor
+def test_a_single_lane_takes_the_members_in_turn(executor):
     problem, targets = jaxipm.Problem(lambda x, target: jnp.sum((x - target) ** 2)), np.arange(6.0).reshape(3, 2)
-    close(jaxipm.solve_batch(problem, np.zeros(2), targets, in_axes=(None, 0), lanes=1).x, targets)
+    close(jaxipm.solve_batch(problem, np.zeros(2), targets, in_axes=(None, 0), lanes=1, executor=executor).x, targets)
 
 
-def test_failing_neighbours_change_nothing():
+@on_each_executor
+def test_failing_neighbours_change_nothing(executor):
     args, bad = hs71_args(SIZE), np.arange(SIZE) % 3 == 0
-    clean = batch(args)
+    clean = batch(args, executor=executor)
     args[bad] = np.resize([[np.nan, 25], [1, 25], [40, np.inf]], (bad.sum(), 2))
-    mixed = batch(args)
+    mixed = batch(args, executor=executor)
     close(*(jax.tree.map(lambda leaf: leaf[~bad], outcome(s)) for s in (mixed, clean)), 1e-12)
     assert set(mixed.status[bad].tolist()) == {Status.NON_FINITE, Status.INFEASIBLE}
     assert "200 of 300 succeeded" in mixed.message and "33 INFEASIBLE, first member 3" in mixed.message
@@ -53,7 +87,8 @@ def test_failing_neighbours_change_nothing():
     assert "NON_FINITE" in mixed._repr_html_()
 
 
-def test_stragglers_and_inertia_retries_on_a_larger_problem():
+@on_each_executor
+def test_stragglers_and_inertia_retries_on_a_larger_problem(executor):
     problem = jaxipm.Problem(
         lambda x, p: jnp.sum(jnp.cos(3 * x + p) + 0.1 * x**2),
         lambda x, p: jnp.sum(x**2) - 20 * p[0],
@@ -61,7 +96,7 @@ def test_stragglers_and_inertia_retries_on_a_larger_problem():
     )
     args = np.random.default_rng(0).uniform(-0.2, 1, (70, 12))
     together, singles = (
-        jaxipm.solve_batch(problem, np.ones(12), args, in_axes=(None, 0)),
+        jaxipm.solve_batch(problem, np.ones(12), args, in_axes=(None, 0), executor=executor),
         alone(problem, np.ones(12), args[-20:]),
     )
     np.testing.assert_array_equal(together.status, np.where(args[:, 0] > 0, Status.SOLVED, Status.INFEASIBLE))
@@ -69,20 +104,22 @@ def test_stragglers_and_inertia_retries_on_a_larger_problem():
 
 
 @pytest.mark.parametrize("size", [0, 1])
-def test_smallest_batches(size, singles):
-    solutions = batch(hs71_args(size))
+@on_each_executor
+def test_smallest_batches(size, singles, executor):
+    solutions = batch(hs71_args(size), executor=executor)
     close(outcome(solutions), jax.tree.map(lambda leaf: leaf[:size], outcome(singles)), 1e-8)
     assert solutions.x.shape == (size, 4) and f"batch of {size}" in repr(solutions)
 
 
 def test_nested_vmap_reaches_the_scheduler(singles):
     solve = jax.vmap(jax.vmap(lambda p: jaxipm.solve(HS71, HS71_START, p)))
-    lowered = jax.jit(solve).lower(hs71_args(SIZE).reshape(3, -1, 2))
+    lowered = jit(solve).lower(hs71_args(SIZE).reshape(3, -1, 2))
     assert "x128xf64>" in lowered.as_text()
     near(lowered.compile()(hs71_args(SIZE).reshape(3, -1, 2)).x.reshape(SIZE, 4), singles.x, 1e-8)
 
 
-def test_in_axes_and_bounds_that_differ_across_members():
+@pytest.mark.parametrize("staged", [False, True], ids=["eager", "jit"])
+def test_in_axes_and_bounds_that_differ_across_members(staged):
     problem = jaxipm.Problem(lambda x, d: jnp.sum((x - d["target"] - d["shift"]) ** 2), bounds=lambda d: d["box"])
     target = np.arange(8.0).reshape(2, 4)
     box = np.array([-np.inf, 3, 2, 9]), np.array([np.inf, np.inf, 2, 8])
@@ -92,16 +129,17 @@ def test_in_axes_and_bounds_that_differ_across_members():
         return jaxipm.solve_batch(problem, np.zeros((4, 2)), data, in_axes=(0, axes), history=3)
 
     shifts = np.array([0.25, -9.0])
-    solutions = jax.vmap(solve)(shifts)
+    solutions = (jit(jax.vmap(solve)) if staged else jax.vmap(solve))(shifts)
     near(solutions.x[:, :3], np.clip(target.T + shifts[:, None, None], *(side[:, None] for side in box))[:, :3])
     assert (solutions.status[:, 3] == Status.INVALID_BOUNDS).all()
     assert solutions.history.x.shape == (2, 4, 3, 2)
 
 
 def test_the_log_and_the_progress_bar_under_jit(capsys):
-    program = jax.jit(lambda args: batch(args, verbose=True, progress=True))
+    problem = jaxipm.Problem(jnp.cosh)
+    program = jit(lambda starts: jaxipm.solve_batch(problem, starts, verbose=True, progress=True))
     for _ in range(2):
-        solutions = jax.block_until_ready(program(hs71_args(SIZE)))
+        solutions = jax.block_until_ready(program(np.linspace(-5, 5, SIZE)))
         jax.effects_barrier()
         printed = capsys.readouterr()
         members = [int(line.split()[0]) for line in printed.out.splitlines() if "member" not in line]
@@ -110,9 +148,8 @@ def test_the_log_and_the_progress_bar_under_jit(capsys):
 
 
 def test_working_memory_does_not_grow_with_the_batch():
-    def scratch(size):
-        program = jax.jit(lambda p: jaxipm.solve_batch(arm.problem(), arm.x0, p, in_axes=(None, 0)))
-        return program.lower(jax.ShapeDtypeStruct((size, 2), float)).compile().memory_analysis()
-
-    memory = scratch(1_000_000)
+    program = jit(lambda p: jaxipm.solve_batch(arm.problem(), arm.x0, p, in_axes=(None, 0)))
+    # It never runs, and its buffers are laid out before LLVM is called.
+    lowered = program.lower(jax.ShapeDtypeStruct((1_000_000, 2), float))
+    memory = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
     assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes

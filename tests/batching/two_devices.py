@@ -45,9 +45,16 @@ def test_a_pause_compiles_nothing_again_and_each_device_stops_where_it_is(monkey
 def test_chosen_and_committed_devices():
     first, second = jax.devices()
     with compilations() as compiled:
-        assert project(jax.device_put(points(1), second)).x.devices() == {second}
+        assert project(jax.device_put(points(4), second)).x.devices() == {second}
     assert sum("advance" in details["fun_name"] for details in compiled) == 1
-    assert project(jax.device_put(points(1), first), devices=[second]).x.devices() == {second}
+    assert project(jax.device_put(points(4), first), devices=[second]).x.devices() == {second}
+
+
+def test_numpy_is_refused_wherever_a_call_is_placed():
+    second = jax.devices()[1]
+    for p, options in (points(4), dict(devices=[second])), (jax.device_put(points(4), second), {}):
+        with pytest.raises(ValueError, match="executor='numpy' runs on the host"):
+            project(p, executor="numpy", **options)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
