@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Primitive, Var
+from jax.extend.core.primitives import closed_call_p
 
 from jaxipm.arrays.jaxprs import bind, scan_parts
 from jaxipm.executor import arithmetic, moves
 from jaxipm.executor.source import Source, Value, listed, stored, to_stored
 
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"}
-CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+CALLS |= dict.fromkeys((closed_call_p.name, "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 """Their bodies are copied in."""
 UNCHANGED = ("stop_gradient", "copy", "optimization_barrier", "name")
 INDEXED = ("gather", "scatter", "scatter-add", "scatter-sub")
@@ -117,7 +118,7 @@ class _Translation(Source):
         if name in KNOWN and all(atom.aval.dtype in _PLAIN for atom in (*equation.invars, *equation.outvars)):
             if len(equation.outvars) == 1 and (result := self._without_wholes(equation, operands)):
                 return [result]
-            if results := self._by_rule(equation, operands):
+            if equation.outvars and (results := self._by_rule(equation, operands)):
                 return results
 
         def by_jax(*arrays: Any) -> list[Any]:
