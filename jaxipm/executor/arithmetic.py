@@ -33,14 +33,8 @@ NAMESPACE = {
     **{name: getattr(np, name, None) for names in _UFUNCS.values() for name in names.split()},
     **dict(max=np.maximum, min=np.minimum, is_finite=np.isfinite, where=np.where),
     **dict(shift_left=np.left_shift, shift_right_arithmetic=np.right_shift),
-    **dict(
-        erf=special.erf,
-        erfc=special.erfc,
-        expit=special.expit,
-        fmod=np.fmod,
-        copysign=np.copysign,
-        float_power=np.float_power,
-    ),
+    **dict(erf=special.erf, erfc=special.erfc, expit=special.expit),
+    **dict(fmod=np.fmod, copysign=np.copysign, float_power=np.float_power),
     **{name: getattr(np, name) for name in DTYPES},
 }
 """What the formulas refer to."""
@@ -59,7 +53,12 @@ def formula(equation: Any, scalars: bool) -> str | None:
     """An elementwise equation as an expression that broadcasts. On NumPy's `scalars`, operators beat functions."""
     name, result, given = equation.primitive.name, equation.outvars[0].aval.dtype, equation.invars[0].aval.dtype
     if name == "select_n":
-        return "where({0}, {2}, {1})" if given.kind == "b" and len(equation.invars) == 3 else None
+        count = len(equation.invars) - 1
+        if given.kind == "b":
+            return "where({0}, {2}, {1})" if count == 2 else None
+        # That is what `vmap` makes of a `cond` or a `switch`. Python's parser takes only so many brackets.
+        tests = "".join(f"where({{0}} < {i}, {{{i}}}, " for i in range(1, count))
+        return f"{tests}{{{count}}}{')' * (count - 1)}" if given == np.int32 and 1 < count <= 100 else None
     if name == "convert_element_type":
         if given.kind != "f" or result.kind in "fb":
             return f"{result.name}({{0}})"

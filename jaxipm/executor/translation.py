@@ -136,9 +136,10 @@ class _Translation(Source):
         by_one = name in ("mul", "div") and not operands[1].shape and operands[1].constant == 1
         if by_one or (name == "convert_element_type" and given == dtype):
             return first
-        if name == "select_n" and not first.shape and first.constant is not None:
+        chooses = name == "select_n" and not first.shape and given.kind == "b"
+        if chooses and first.constant is not None:
             return operands[1 + int(first.constant)]
-        if name == "select_n" and not first.shape:
+        if chooses:
             text, operands = "{2} if {0} else {1}", [first, *(self.whole(value, shape) for value in operands[1:])]
         elif shape:
             # Beside an array, NumPy first makes an array of a scalar.

@@ -76,6 +76,6 @@ def test_other_forms_are_left_to_jax():
         case(lax.clamp, floats[::-1], floats, -floats),
         case(lax.integer_pow, signed, y=3),
         case(lax.pow, floats, np.arange(len(floats), dtype="int32") - 9, ulps=8),
-        case(lax.select_n, np.arange(len(signed), dtype="int32") % 3, signed, ~signed, signed[::-1]),
+        case(lax.select_n, np.arange(len(signed), dtype="int8") % 3, signed, ~signed, signed[::-1]),
     ]
     compare(chosen, left={"div", "clamp", "shift_left", "integer_pow", "pow", "select_n"}, forms=("given", "constant"))

@@ -223,7 +223,10 @@ def test_what_has_no_rule_is_left_to_jax():
 
 def test_a_batched_switch_is_a_selection_among_many():
     switch = jax.vmap(lambda which, a: lax.switch(which, [lax.neg, lax.abs, lax.floor], a))
-    compare([case(switch, np.arange(-1, 4), drawn(np.random.default_rng(5), (5, 2)))], left={"select_n"})
+    rng, stray = np.random.default_rng(5), np.arange(-2, 5, dtype="int32")
+    selections = [case(lax.select_n, stray, *drawn(rng, (count, 7), dtype)) for count in (2, 5) for dtype in ("f", "i")]
+    alone = [case(lax.select_n, which, *drawn(rng, (3, *shape))) for which in stray[1:-1] for shape in ((), (2,))]
+    compare([case(switch, np.arange(-1, 4), drawn(rng, (5, 2))), *selections, *alone])
 
 
 def test_a_loop_with_a_batched_test_agrees_with_xla():
