@@ -1,6 +1,7 @@
 """`solve` and `solve_batch`."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from jaxipm.arrays.compiling import outside_any_trace
 from jaxipm.arrays.precision import Precision
 from jaxipm.batching.devices import Placement, choose_placement, move_to
 from jaxipm.executor.eager import is_staging
+from jaxipm.executor.programs import announce
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.smoothness import with_hessian_mode
 from jaxipm.model.trees import as_arrays
@@ -94,12 +96,20 @@ def _run(
             "callback and max_time need Python between iterations, which jit, vmap and grad leave no room for, nor a "
             "batch that is spread in a run on several hosts. Call outside them, or use max_iter and history."
         )
-    eager = not concrete and lanes.on_cpu() and jax.device_count() == 1 and not is_staging()
+    staged = not concrete and is_staging()
+    eager = not (concrete or staged) and lanes.on_cpu() and jax.device_count() == 1
     if size == 0 or not (concrete or eager):
+        if size and not staged:
+            _announce_once(flat, options, size)
         return solve_whole(call, flat, options, axes, size, placement, progress).solution
     with contextlib.closing(ProgressBar(size)) if progress else contextlib.nullcontext() as bar:
         given = call, flat, options, control._replace(progress=bar) if bar else control, axes, size
         return (solve_eagerly(*given) if eager else solve_now(*given, placement)).solution
+
+
+@functools.lru_cache(maxsize=256)
+def _announce_once(*program: Any) -> None:
+    announce("this problem's solver", expected=True)
 
 
 @interruptible

@@ -4,6 +4,7 @@ Work is counted and never timed, so a script takes the same path, and gives the 
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -142,10 +143,11 @@ class _Runs:
         self._first, self._run = self._first + filled, None
 
     def finish(self, status: Status | None) -> Solved:
-        while self._first < self._size:
-            if self._run is None:
-                self._begin()
+        if self._run is not None:
             self._end(status)
+        if status is not None and (count := self._size - self._first):
+            rest = _members(self._call, self._axes or (), self._first, count)
+            self._parts.append(interpreted.starts(rest, self._flat, self._options, self._axes, count, status))
         whole = self._parts[0] if len(self._parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *self._parts)
         return jax.device_put(whole, self._sharding)
 
@@ -153,11 +155,14 @@ class _Runs:
 def _always_warm(call: Call, flat: FlatProblem, axes: tuple[int | None, ...], size: int) -> tuple[Call, Axes]:
     """The same call with a warm start for each member, which may be one that cannot be used."""
     given = call.inputs.warm_start
-    warm, axes = given or no_warm_start(flat), axes[: len(axes) - len(jax.tree.leaves(given))]
-    leaves, structure = jax.tree.flatten(warm)
-    if not np.ndim(warm.status):
-        warm = jax.tree.unflatten(structure, [np.broadcast_to(leaf, (size, *np.shape(leaf))) for leaf in leaves])
-    return call._replace(inputs=call.inputs._replace(warm_start=warm)), (*axes, *[0] * len(leaves))
+    leaves, structure = jax.tree.flatten(given or no_warm_start(flat))
+    first = len(axes) - len(leaves) * (given is not None)
+    leaves = [
+        np.broadcast_to(leaf, (size, *np.shape(leaf))) if axis is None else np.moveaxis(np.asarray(leaf), axis, 0)
+        for leaf, axis in itertools.zip_longest(leaves, axes[first:])
+    ]
+    inputs = call.inputs._replace(warm_start=jax.tree.unflatten(structure, leaves))
+    return call._replace(inputs=inputs), (*axes[:first], *[0] * len(leaves))
 
 
 def _members(call: Call, axes: tuple[int | None, ...], first: int, count: int) -> Call:

@@ -10,7 +10,7 @@ from jax.extend.backend import register_backend_cache
 
 from jaxipm.api.packing import Axes, Call, Solved, axes_first, pack, unpack
 from jaxipm.arrays import lanes
-from jaxipm.batching.batch import so_far
+from jaxipm.batching.batch import not_begun
 from jaxipm.batching.capacity import lane_count
 from jaxipm.batching.storage import with_storage
 from jaxipm.executor.programs import Program, find, interpret
@@ -18,7 +18,7 @@ from jaxipm.ipm import iteration
 from jaxipm.ipm.plan import Plan
 from jaxipm.ipm.state import State
 from jaxipm.model.flat import FlatProblem
-from jaxipm.model.job import Job, Result, in_lanes, members_first
+from jaxipm.model.job import Job, cut_short, in_lanes, members_first
 from jaxipm.model.opaque import Functions, TracedFunctions, answered_by, outline
 from jaxipm.options import Options
 from jaxipm.status import RUNNING, Status
@@ -61,8 +61,8 @@ class InterpretedRun:
         functions: Functions | None,
     ) -> None:
         stored, self.plan, count = lay_out(flat, options, size)
-        self._static, self._call, self._hessian = (flat, axes, count), call, options.hessian
-        job, parameters, batched = interpret(_jobs, self._static, call)
+        self._static, self._call = (flat, options, axes, count), call
+        job, parameters, batched = interpret(_jobs, (flat, axes, count), call)
         self._job = jax.tree.map(np.ascontiguousarray, job._replace(member=members))
         self._functions = functions or TracedFunctions(stored, parameters, batched, options.executor == "auto")
         self._programs: list[Program] = []
@@ -85,10 +85,13 @@ class InterpretedRun:
 
     def finish(self, status: Status | None) -> Solved:
         """`status` is why the run was cut short, if it was."""
-        init, blank = find(_init, (self.plan,), self._job)[0], self._state is None
-        state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), init.shapes) if blank else init.opened(self._state)
-        cut = None if status is None else (np.bool_(blank), np.int32(status))
-        return interpret(_solution, (*self._static, self._hessian), self._call, state.result, cut)
+        result = self._programs[1].opened(self._state).result
+        return interpret(_solution, self._static, self._call, result, status and np.int32(status))
+
+
+def starts(call: Call, flat: FlatProblem, options: Options, axes: Axes, size: int, status: Status) -> Solved:
+    """For the members that a run which was cut short never came to."""
+    return interpret(_solution, (flat, options, axes, size), call, None, np.int32(status))
 
 
 def _packed(flat: FlatProblem, axes: Axes, count: int, call: Call) -> tuple[Job, Job]:
@@ -110,9 +113,11 @@ def _step(plan: Plan, job: Job, state: State) -> tuple[Any, ...]:
     return state, state.latest, jnp.any(running), jnp.sum(~running & (job.member >= 0))
 
 
-def _solution(flat: FlatProblem, axes: Axes, count: int, hessian: str, call: Call, result: Result, cut: Any) -> Solved:
+def _solution(
+    flat: FlatProblem, options: Options, axes: Axes, count: int, call: Call, ours: Any, status: Any
+) -> Solved:
     jobs = _packed(flat, axes, count, call)[0]
-    result = members_first(result._replace(best=result.best.open()))
-    if cut is not None:
-        result = so_far(jobs, result, jnp.broadcast_to(cut[0], count), cut[1])
-    return unpack(flat, result, jobs, hessian, alone=axes is None)
+    if ours is None:
+        return unpack(flat, not_begun(flat, options.history, jobs, status), jobs, options.hessian)
+    result = members_first(ours._replace(best=ours.best.open()))
+    return unpack(flat, result if status is None else cut_short(result, status), jobs, options.hessian, axes is None)

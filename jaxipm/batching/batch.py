@@ -20,7 +20,9 @@ from jaxipm.batching.refill import EMPTY, Lanes, Progress, read_table, result_la
 from jaxipm.ipm import iteration
 from jaxipm.ipm.plan import Plan
 from jaxipm.ipm.state import State
-from jaxipm.model.job import Job, Result, cut_short, in_lanes, members_first, take
+from jaxipm.ipm.trace import COLUMNS
+from jaxipm.model.flat import FlatProblem
+from jaxipm.model.job import Answer, Best, Duals, Job, Result, cut_short, in_lanes, members_first, take
 from jaxipm.status import RUNNING
 
 LAUNCH_BOUND = 32
@@ -58,19 +60,19 @@ def _to_the_end(plan: Plan, jobs: Job, batched: Job, progress: Progress | None) 
     return schedule.result(*schedule.advance(jobs, idle, table, schedule.size, None, progress)[:2])
 
 
-def so_far(jobs: Job, result: Result, waiting: Array, status: Array) -> Result:
-    """Members that have not ended get `status`, and those that are `waiting` to begin get their start."""
+def not_begun(flat: FlatProblem, history: int, jobs: Job, status: Array) -> Result:
+    """Each member's start, with the members first."""
+    n, size = flat.x.size, len(jobs.member)
     x = jobs.x0 if jobs.warm is None else jnp.where(jobs.warm.usable[..., None], jobs.warm.x, jobs.x0)
-    x = jnp.clip(x, jobs.lower[..., : x.shape[-1]], jobs.upper[..., : x.shape[-1]])
-    zeros = jax.tree.map(jnp.zeros_like, result)
-    unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), (result.best, result.history))
-    answer = unknown[0].answer._replace(x=x, duals=zeros.best.answer.duals)
-    start = zeros._replace(best=unknown[0]._replace(answer=answer), history=unknown[1], status=status)
-    return jax.tree.map(
-        lambda new, old: jnp.where(waiting.reshape(-1, *[1] * (old.ndim - 1)), new, old),
-        start,
-        cut_short(result, status),
-    )
+    x = jnp.broadcast_to(jnp.clip(x, jobs.lower[..., :n], jobs.upper[..., :n]), (size, n))
+
+    def unknown(*shape: int) -> Array:
+        return jnp.full((size, *shape), jnp.nan, flat.dtype)
+
+    rows, none = unknown(flat.row_count), jnp.zeros(size, jnp.int32)
+    answer = Answer(x, unknown(), rows, Duals(*map(jnp.zeros_like, (rows, x, x))))
+    table = unknown(history, len(COLUMNS) + n) if history else None
+    return Result(Best(answer, unknown(3), unknown(n + flat.ineq.size)), none + status, none, none, none, none, table)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -140,8 +142,13 @@ class Schedule:
         return members_first(result._replace(best=result.best.open()))
 
     def result_so_far(self, jobs: Job, running: Lanes, table: Any, status: Array) -> Result:
-        result = self.result(running, table, with_running=True)
-        return so_far(jobs, result, jnp.arange(self.size) >= running.loaded, status)
+        """Members that have not ended get `status`."""
+        waiting = jnp.arange(self.size) >= running.loaded
+        return jax.tree.map(
+            lambda new, old: jnp.where(waiting.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+            not_begun(self.plan.flat, self.plan.options.history, jobs, status),
+            cut_short(self.result(running, table, with_running=True), status),
+        )
 
     @functools.cached_property
     def _new_pool(self) -> Callable[[Job, Array | None], Packed[State]]:
