@@ -1,5 +1,6 @@
-"""A concrete batch pauses for the driver, and so can be watched, timed and interrupted."""
+"""On either executor a concrete batch pauses for the driver, and so can be watched, timed and interrupted."""
 
+import functools
 import signal
 
 import jax
@@ -8,18 +9,35 @@ import pytest
 
 import jaxipm
 from jaxipm import Status
+from jaxipm.batching.capacity import CPU_TINY_LANES, MOST_BLOCKS
 from jaxipm.stepping import driver
+from tests.executors import EXECUTORS
 from tests.support import HS71, HS71_START, close, compilations, hs71_args, near, ticking_clock
 
 SIZE = 300
 ARGS = hs71_args(SIZE)
 
 
-def batch(args=ARGS, **options):
+def solve_batch(args=ARGS, **options):
     return jax.device_get(jaxipm.solve_batch(HS71, HS71_START, args, in_axes=(None, 0), **options))
 
 
-def test_pauses_change_nothing(monkeypatch):
+@pytest.fixture(params=EXECUTORS)
+def batch(request):
+    """NumPy takes it in five runs. XLA's program is that of test_batches.py."""
+    return functools.partial(solve_batch, executor=request.param, lanes=64 if request.param == "numpy" else None)
+
+
+@pytest.fixture(params=EXECUTORS)
+def watched(request):
+    """Each executor takes it in more than one run."""
+    assert 130 < 4 * MOST_BLOCKS < SIZE
+    return functools.partial(
+        solve_batch, executor=request.param, lanes=64 if request.param == "numpy" else 4, history=15
+    )
+
+
+def test_pauses_change_nothing(batch, monkeypatch):
     usual, calls = batch(), []
     monkeypatch.setattr(driver, "LONGEST_WAIT", 0)
     monkeypatch.setattr(driver.Pace, "note", lambda pace, passes, seconds: calls.append(passes))
@@ -28,9 +46,9 @@ def test_pauses_change_nothing(monkeypatch):
     assert set(calls) == {1} and len(calls) > 20 and not compiled and usual.success.all()
 
 
-def test_the_callback_the_history_and_the_log_follow_members_through_lanes(capsys):
+def test_the_callback_the_history_and_the_log_follow_members_through_lanes(watched, capsys):
     seen = []
-    solutions = batch(history=15, verbose=True, callback=seen.append)
+    solutions = watched(verbose=True, callback=seen.append)
     expected = [(member, k) for member in range(SIZE) for k in range(solutions.iterations[member] + 1)]
     assert sorted((iteration.member, iteration.number) for iteration in seen) == expected
     near([it.x for it in seen], [solutions.history.x[it.member, it.number] for it in seen], 0)
@@ -40,9 +58,9 @@ def test_the_callback_the_history_and_the_log_follow_members_through_lanes(capsy
     assert sorted(tuple(map(int, line.split()[:2])) for line in lines) == expected
 
 
-def test_a_batch_that_is_stopped_keeps_what_each_member_has_reached():
-    whole = batch(history=15, callback=lambda iteration: None)
-    stopped = batch(history=15, callback=lambda iteration: (iteration.member, iteration.number) == (130, 2))
+def test_a_batch_that_is_stopped_keeps_what_each_member_has_reached(watched):
+    whole = watched(callback=lambda iteration: None)
+    stopped = watched(callback=lambda iteration: (iteration.member, iteration.number) == (130, 2))
     ended, waiting = stopped.success, stopped.evaluations.functions == 0
     running = ~ended & ~waiting
     assert ended.any() and running[130] and waiting[-1] and (stopped.status[~ended] == Status.STOPPED).all()
@@ -55,14 +73,23 @@ def test_a_batch_that_is_stopped_keeps_what_each_member_has_reached():
     assert "before this member began" in jax.tree.map(lambda leaf: leaf[-1], stopped).message
 
 
-def test_max_time(monkeypatch):
+def test_max_time(batch, monkeypatch):
     ticking_clock(monkeypatch)
     solutions = batch(max_time=30)
     assert set(solutions.status) == {Status.SOLVED, Status.MAX_TIME} and "max_time" in solutions.message
     assert batch(max_time=1e6).success.all()
 
 
-def test_ctrl_c(monkeypatch):
+def test_members_of_runs_that_never_began_return_their_start(batch):
+    size = 2 * MOST_BLOCKS * CPU_TINY_LANES + 5 if batch.keywords["executor"] == "xla" else SIZE
+    solutions = batch(hs71_args(size), max_time=0)
+    begun = solutions.evaluations.functions > 0
+    assert solutions.x.shape == (size, 4) and (solutions.status == Status.MAX_TIME).all()
+    assert begun[0] and not begun[CPU_TINY_LANES:].any() and np.isfinite(solutions.objective[begun]).all()
+    assert (solutions.x[~begun] == HS71_START).all() and np.isnan(solutions.objective[~begun]).all()
+
+
+def test_ctrl_c(batch, monkeypatch):
     usual, ended = batch(), []
 
     def interrupt(bar, count):
@@ -80,12 +107,12 @@ def test_ctrl_c(monkeypatch):
     close(batch(), usual, 0)
 
 
-def test_jaxs_checks_for_nan_do_not_see_the_lanes():
+def test_jaxs_checks_for_nan_do_not_see_the_lanes(batch):
     with jax.debug_nans(True), jax.debug_infs(True):
         assert batch().success.all()
 
 
-def test_progress_bar(capsys):
+def test_progress_bar(batch, capsys):
     for _ in range(2):
         assert batch(progress=True).success.all()
         assert f"{SIZE}/{SIZE}" in capsys.readouterr().err

@@ -1,5 +1,6 @@
-"""A concrete solve is driven from Python: on a shared program at first, and open to callbacks, clocks and Ctrl-C."""
+"""On either executor a concrete solve is driven from Python, and open to callbacks, clocks and Ctrl-C."""
 
+import functools
 import os
 import signal
 import threading
@@ -12,9 +13,9 @@ import pytest
 import jaxipm
 from benchmarks import structured
 from jaxipm import Status
-from jaxipm.api import concrete, resumable
-from jaxipm.stepping import shared
-from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, close, compilations, near, status, ticking_clock
+from jaxipm.model.opaque import TracedFunctions
+from tests.executors import EXECUTORS, assert_agree, jit, watch_executors
+from tests.support import HS71, HS71_ARGS, HS71_START, HS71_X, near, status, ticking_clock
 
 
 def hs71(**options):
@@ -22,19 +23,21 @@ def hs71(**options):
 
 
 CHAIN = structured.chain(40)
-CHAIN_PROBLEM = CHAIN.problem()
+SOLVES = {name: functools.partial(hs71, executor=name) for name in EXECUTORS}
+SOLVES["sparse"] = functools.partial(
+    jaxipm.solve, CHAIN.problem(), CHAIN.x0, [4.0], history=12, linear_solver="sparse", executor="numpy"
+)
+IN_ONE_PROGRAM = jit(lambda: hs71(verbose=True))
 
 
-def chain(**options):
-    """Too large for the shared program."""
-    return jaxipm.solve(CHAIN_PROBLEM, CHAIN.x0, [4.0], history=12, **options)
+@pytest.fixture(params=SOLVES)
+def solve(request):
+    return SOLVES[request.param]
 
 
-IN_ONE_PROGRAM = {hs71: jax.jit(lambda: hs71(verbose=True)), chain: jax.jit(chain)}
-
-
-def test_log_and_history_under_jit(capsys):
-    solution = jax.block_until_ready(IN_ONE_PROGRAM[hs71]())
+@pytest.mark.parametrize("where", [*EXECUTORS, "jit"])
+def test_log_and_history(where, capsys):
+    solution = jax.block_until_ready(IN_ONE_PROGRAM() if where == "jit" else hs71(verbose=True, executor=where))
     jax.effects_barrier()
     header, *lines = capsys.readouterr().out.splitlines()
     count, history = int(solution.iterations), solution.history
@@ -47,59 +50,32 @@ def test_log_and_history_under_jit(capsys):
     assert history.kind[0] == 0 and (history.kind[count + 1 :] == -1).all()
 
 
-@pytest.mark.parametrize("solve", [hs71, chain])
-def test_the_drivers_agree(solve):
-    stepped, whole = solve(), IN_ONE_PROGRAM[solve]()
-    assert jax.tree.map(jax.typeof, stepped).__dict__ == jax.tree.map(jax.typeof, whole).__dict__
-    for name in "x objective eq ineq multipliers residuals status".split():
-        close(getattr(stepped, name), getattr(whole, name), 1e-8)
-    # On the way the two round differently, and an early step magnifies that by 1/δ: within one driver, a change in
-    # the last digit of the data moves the fifth iterate by 2e-5.
-    close(stepped.history, whole.history, 1e-3)
-    assert stepped.evaluations == whole.evaluations and stepped.iterations == whole.iterations
+@pytest.mark.parametrize("executor", EXECUTORS)
+def test_the_drivers_agree(executor, monkeypatch):
+    executors = watch_executors(monkeypatch)
+    assert_agree(hs71(executor=executor), IN_ONE_PROGRAM())
+    assert set(executors) == {executor}
 
 
-def test_a_new_problem_of_another_size_compiles_only_its_own_functions():
-    hs71()
-    with compilations() as compiled:
-        solution = jaxipm.solve(jaxipm.Problem(lambda x: jnp.sum(jnp.cosh(x - 2)), lambda x: x @ x - 7), np.ones(7))
-    near(solution.x, 1)
-    assert compiled and not any(
-        "step" in details["fun_name"] or "advance" in details["fun_name"] for details in compiled
-    )
-
-
-def test_a_problem_that_is_solved_again_and_again_gets_a_program_of_its_own(monkeypatch):
-    problem, calls = jaxipm.Problem(lambda x, a: jnp.sum((x - a) ** 4 + x**2)), []
-    monkeypatch.setattr(concrete, "PATIENCE", 1e-6)
-    monkeypatch.setattr(resumable, "_advance", lambda *call, run=resumable._advance: calls.append(1) or run(*call))
-    for _ in range(2):
-        near(jaxipm.solve(problem, np.zeros(2), 3.0).x, 2)
-    assert not calls
-    # Once its pace is known a solve is one call, and it can still be cut short.
+def test_once_its_pace_is_known_a_compiled_solve_is_one_call_and_can_still_be_cut_short(monkeypatch):
+    calls = watch_executors(monkeypatch)
     monkeypatch.setattr("jaxipm.stepping.driver.LONGEST_WAIT", 1e3)
     for _ in range(3):
         calls.clear()
-        near(jaxipm.solve(problem, np.zeros(2), 3.0).x, 2)
-    assert len(calls) == 1
-    assert status(jaxipm.solve(problem, np.zeros(2), 3.0, max_time=0)) == Status.MAX_TIME
-
-
-def test_a_step_with_many_evaluations_gets_a_longer_tape(monkeypatch):
-    monkeypatch.setattr(shared, "SPARE_ANSWERS", -50)
-    near(hs71().x, HS71_X)
+        near(hs71(executor="xla").x, HS71_X)
+    assert calls == ["xla"]
+    assert status(hs71(executor="xla", max_time=0)) == Status.MAX_TIME
 
 
 def test_evaluations_are_those_that_the_functions_see(monkeypatch):
-    asked, evaluate = [], shared.SharedStepper._evaluate
-    monkeypatch.setattr(shared.SharedStepper, "_evaluate", lambda *q: asked.append(q[1].name) or evaluate(*q))
+    asked, answer = [], TracedFunctions.answer
+    monkeypatch.setattr(TracedFunctions, "answer", lambda *given: asked.append(given[1]) or answer(*given))
     solution = jaxipm.solve(jaxipm.Problem(lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2), [-1.2, 1])
-    assert solution.evaluations.functions == asked.count("OBJECTIVE") + asked.count("VALUES")
+    assert solution.evaluations.functions == asked.count("objective")
     assert solution.evaluations.functions > solution.iterations + 1
-    assert solution.evaluations.hessians == asked.count("SECOND_ORDER") == solution.evaluations.gradients - 1
+    assert solution.evaluations.hessians == asked.count("hessian") == solution.evaluations.gradients - 1
 
 
-@pytest.mark.parametrize("solve", [hs71, chain])
 def test_a_callback_sees_each_iterate(solve):
     seen = []
     solution = solve(callback=seen.append)
@@ -115,7 +91,6 @@ def stop_iteration(iteration):
 
 
 @pytest.mark.parametrize("callback", [stop_iteration, lambda it: it.number == 3, lambda it: jnp.array(it.number) == 3])
-@pytest.mark.parametrize("solve", [hs71, chain])
 def test_a_callback_stops_the_run_at_the_best_point_so_far(solve, callback):
     stopped = solve(callback=callback)
     assert (status(stopped), stopped.iterations, stopped.success) == (Status.STOPPED, 3, False)
@@ -123,17 +98,23 @@ def test_a_callback_stops_the_run_at_the_best_point_so_far(solve, callback):
     near(stopped.x, solve(max_iter=3).x, 0)
 
 
-def test_max_time(monkeypatch):
+def test_max_time(solve, monkeypatch):
+    solve()
     ticking_clock(monkeypatch)
-    # The first step is not counted, and each of the others reads the clock twice.
-    solution = hs71(max_time=5)
-    assert status(solution) == Status.MAX_TIME and solution.iterations == 3 and "max_time" in solution.message
-    assert status(chain(max_time=0)) == Status.MAX_TIME and status(hs71(max_time=600)) == Status.SOLVED
-    resumed = hs71(warm_start=hs71(callback=lambda iteration: iteration.number == 6))
+    # Each step reads the clock twice. The first is not counted on NumPy, where it may hold the tracing.
+    solution, steps = solve(max_time=5), 3 if solve.keywords["executor"] == "numpy" else 2
+    assert status(solution) == Status.MAX_TIME and solution.iterations == steps and "max_time" in solution.message
+    assert status(solve(max_time=0)) == Status.MAX_TIME and status(solve(max_time=600)) == Status.SOLVED
+
+
+@pytest.mark.parametrize("executor", EXECUTORS)
+def test_a_stopped_run_serves_as_a_warm_start(executor):
+    resumed = hs71(warm_start=hs71(callback=lambda iteration: iteration.number == 6, executor=executor))
     assert resumed.success and resumed.iterations <= 3
 
 
-def test_ctrl_c_leaves_the_process_usable():
+@pytest.mark.parametrize("executor", EXECUTORS)
+def test_ctrl_c_leaves_the_process_usable(executor):
     def interrupt(iteration):
         if iteration.number == 1:
             thread = threading.Thread(target=os.kill, args=(os.getpid(), signal.SIGINT))
@@ -143,10 +124,10 @@ def test_ctrl_c_leaves_the_process_usable():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            hs71(callback=interrupt)
+            hs71(callback=interrupt, executor=executor)
     finally:
         signal.signal(signal.SIGINT, previous)
-    near(hs71().x, HS71_X)
+    near(hs71(executor=executor).x, HS71_X)
 
 
 @pytest.mark.parametrize(

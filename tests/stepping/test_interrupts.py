@@ -67,7 +67,7 @@ def hs71(**options):
 
 
 @pytest.mark.parametrize("drop", [Finalised, in_the_collector, caught])
-@pytest.mark.parametrize("front", ["solve", "minimize"])
+@pytest.mark.parametrize("front", ["numpy", "xla", "minimize"])
 def test_no_further_step_is_taken(drop, front):
     seen = []
 
@@ -77,8 +77,8 @@ def test_no_further_step_is_taken(drop, front):
             drop()
 
     with pytest.raises(KeyboardInterrupt):
-        if front == "solve":
-            hs71(callback=callback)
+        if front != "minimize":
+            hs71(callback=callback, executor=front)
         else:
             jaxipm.minimize(lambda x: float(np.cosh(x[0] - 3)), [0.0], callback=callback)
     assert len(seen) == 2
