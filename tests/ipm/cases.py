@@ -34,10 +34,16 @@ def solve_together(cases, n, row_count, **options):
         return jnp.pad(values, (0, count - len(values)))
 
     def switch(part, count):
-        def of(case):
-            return lambda x: filled(case[part](x[: len(case.x0)]) if part in case else [], count)
+        def function(x, k):
+            values = jnp.zeros(count)
+            for i, case in enumerate(cases.values()):
+                if part in case:
+                    # Masking x too keeps one case's NaN out of the derivatives of the others.
+                    own = jnp.where(k == i, x, 1)[: len(case.x0)]
+                    values = jnp.where(k == i, filled(case[part](own), count), values)
+            return values.squeeze()
 
-        return lambda x, k: jax.lax.switch(k, [of(case) for case in cases.values()], x).squeeze()
+        return function
 
     bounds, limits = np.zeros((len(cases), 2, n)), np.full((len(cases), 2, row_count), [[-np.inf], [np.inf]])
     for k, case in enumerate(cases.values()):

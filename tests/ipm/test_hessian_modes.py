@@ -29,7 +29,7 @@ OPAQUE = jaxipm.Problem(
 
 @pytest.mark.parametrize("hessian", ["bfgs", "sr1", "lbfgs", "finite-difference"])
 def test_first_order_modes_need_only_a_custom_vjp(hessian):
-    solution = jaxipm.solve(OPAQUE, [0.1, 0.1], [0.5, 3], hessian=hessian)
+    solution = jaxipm.solve(OPAQUE, [0.1, 0.1], [0.5, 3], hessian=hessian, executor="numpy")
     assert solution.success
     near(solution.x, [0.5, 1])
 
@@ -42,14 +42,14 @@ def test_second_order_modes_name_the_option_to_use(hessian):
 
 def test_differentiating_without_second_derivatives_is_refused():
     with pytest.raises(TypeError, match="Differentiating a solution needs them"):
-        jax.jit(jax.grad(lambda p: jaxipm.solve(OPAQUE, [0.1, 0.1], p, hessian="bfgs").x[0])).trace(np.ones(2))
+        jax.grad(lambda p: jaxipm.solve(OPAQUE, [0.1, 0.1], p, hessian="bfgs").x[0])(np.ones(2))
 
 
 def test_exact_works_when_the_custom_rule_is_itself_differentiable():
     cosh = jax.custom_vjp(lambda x: jnp.cosh(x))
     cosh.defvjp(lambda x: (jnp.cosh(x), x), lambda x, g: (g * jnp.sinh(x),))
     problem = jaxipm.Problem(lambda x, p: cosh(x - p), ineq=lambda x, p: jnp.array([9, 8]) - cosh(x))
-    near(jax.jit(jax.value_and_grad(lambda p: jaxipm.solve(problem, 0.0, p).x))(0.7), (0.7, 1))
+    near(jax.value_and_grad(lambda p: jaxipm.solve(problem, 0.0, p).x)(0.7), (0.7, 1))
 
 
 @pytest.mark.parametrize("hessian", ["lbfgs", "hvp"])
@@ -67,12 +67,12 @@ def test_large_modes_and_their_derivatives_form_no_square_array(hessian):
     )
 
     def first_free(t):
-        solution = jaxipm.solve(problem, jnp.full(n, 0.5), t, hessian=hessian)
+        solution = jaxipm.solve(problem, np.full(n, 0.5), t, hessian=hessian, executor="numpy")
         return solution.x[1], solution
 
-    lowered = jax.jit(jax.grad(first_free, has_aux=True)).lower(target)
-    assert not re.search(r"\d{4}x(\d+x)*\d{4}x", lowered.as_text())
-    gradient, solution = lowered.compile()(target)
+    differentiated = jax.grad(first_free, has_aux=True)
+    assert not re.search(r"\d{4}x(\d+x)*\d{4}x", jax.jit(differentiated).lower(target).as_text())
+    gradient, solution = differentiated(target)
     assert solution.success
     near(solution.x, x)
     near(gradient, (np.arange(n) == 1) - (x > 0) / (weight[1] * np.sum((x > 0) / weight)))

@@ -37,18 +37,20 @@ def test_permuting_variables_permutes_the_solution():
     near(planted.permuted(problems, order).solve().x, problems.solve().x[:, order], 1e-9)
 
 
+@jax.jit
+@jax.vmap
+def recomputed(s, d):
+    p, m = planted.PROBLEM, s.multipliers
+    force = jax.grad(lambda x: p.objective(x, d) - m.eq @ p.eq(x, d) - m.ineq @ p.ineq(x, d))(s.x)
+    violation = jnp.maximum(jnp.abs(p.eq(s.x, d)).max(), -p.ineq(s.x, d).min())
+    return p.objective(s.x, d), jnp.abs(force - m.lower + m.upper).max(), violation
+
+
 @pytest.mark.parametrize("max_iter", [3, 6, 9, 3000])
 def test_reported_values_are_those_of_the_returned_point(max_iter):
     problems = planted.plant(f_scale=1e3, row_scale=1e-3)
     solutions = problems.solve(max_iter=max_iter)
-
-    def check(s, d):
-        p, m = planted.PROBLEM, s.multipliers
-        force = jax.grad(lambda x: p.objective(x, d) - m.eq @ p.eq(x, d) - m.ineq @ p.ineq(x, d))(s.x)
-        violation = jnp.maximum(jnp.abs(p.eq(s.x, d)).max(), -p.ineq(s.x, d).min())
-        return p.objective(s.x, d), jnp.abs(force - m.lower + m.upper).max(), violation
-
-    near(jax.jit(jax.vmap(check))(solutions, problems.data), (solutions.objective, *solutions.residuals[:2]), 1e-9)
+    near(recomputed(solutions, problems.data), (solutions.objective, *solutions.residuals[:2]), 1e-9)
 
 
 def test_float32_needs_no_set_up():
@@ -70,7 +72,7 @@ def test_a_float32_start_with_float64_arguments():
 def test_planted_points_in_float32():
     problems = planted.plant(count=80)
     with jax.enable_x64(False):
-        solutions = jax.device_get(problems.solve())
+        solutions = problems.solve()
     assert solutions.success.all() and problems.error(solutions).max() < 1e-3
 
 
@@ -85,12 +87,13 @@ def test_mixed_dtypes_under_strict_promotion_and_rank_checks(options):
     start = {"single": np.ones(2, np.float32), "double": np.float64(0.5)}
 
     def total(p):
-        solutions = jaxipm.solve_batch(problem, start, p, in_axes=(None, 0), history=2, **options)
+        solutions = jaxipm.solve_batch(problem, start, p, in_axes=(None, 0), history=2, executor="numpy", **options)
         return solutions.x["single"].sum(), solutions
 
     p = np.tile(np.array([3, -1], np.float32), (70, 1))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        gradient, solutions = jax.jit(jax.grad(total, has_aux=True))(p)
+        gradient, solutions = jax.grad(total, has_aux=True)(p)
+        assert jax.eval_shape(jax.grad(total, has_aux=True), p)[0].dtype == gradient.dtype == np.float32
     assert (solutions.x["single"].dtype, solutions.x["double"].dtype) == (np.float32, np.float64)
     near(solutions.x["double"], 1, 1e-4)
     near(gradient, p > 0, 1e-4)

@@ -15,7 +15,8 @@ from jaxipm.api.tracing import flatten_problem
 from jaxipm.batching.storage import with_storage
 from jaxipm.linalg import ldl
 from jaxipm.options import Options
-from tests.support import HS71, HS71_ARGS, HS71_START, Shelf, near, status
+from tests.ipm.cases import Case, solve_together
+from tests.support import HS71, HS71_ARGS, HS71_START, near, status
 
 
 def catenary_energy(length):
@@ -35,28 +36,27 @@ def test_a_chain_in_shuffled_order_with_its_dense_row_and_its_derivative(capsys)
     problem = jaxipm.Problem(*(lambda x, p, f=f: f(jnp, x[order], p) for f in (family.objective, family.eq)))
 
     def energy(length):
-        return jaxipm.solve(problem, family.x0[np.argsort(order)], length[None], verbose=True).objective
+        x0 = family.x0[np.argsort(order)]
+        return jaxipm.solve(problem, x0, length[None], verbose=True, executor="numpy").objective
 
     slope = (catenary_energy(4.001) - catenary_energy(3.999)) / 0.002
-    near(jax.jit(jax.value_and_grad(energy))(4.0), (catenary_energy(4), slope), 2e-5)
-    jax.effects_barrier()
+    near(jax.value_and_grad(energy)(4.0), (catenary_energy(4), slope), 2e-5)
     printed = capsys.readouterr().out
     assert re.match(r"linear solver: sparse; Jacobian 5,003 nonzeros, [4-7] colours and 1 in reverse mode", printed)
     assert int(re.search(r"factor ([\d,]+) nonzeros", printed)[1].replace(",", "")) < 30_000
 
 
 def test_a_very_fine_chain_takes_as_few_iterations_as_a_coarse_one():
-    family = structured.chain(20_000)
-    solution = jaxipm.solve(family.problem(), family.x0, [4.0], max_iter=15)
+    family = structured.chain(50_000)
+    solution = jaxipm.solve(family.problem(), family.x0, [4.0], max_iter=15, executor="numpy")
     assert status(solution) == Status.SOLVED
-    # The discretisation itself is 1e-7 off.
-    near(solution.objective, catenary_energy(4), 1e-7)
+    near(solution.objective, catenary_energy(4), 1e-8)
 
 
 def test_a_fine_trajectory_with_no_interior_takes_about_as_many_iterations_as_ipopt():
     """Ipopt takes 22, and reaches the same height."""
     family = structured.rocket(400)
-    solution = jaxipm.solve(family.problem(), family.x0, [0.6])
+    solution = jaxipm.solve(family.problem(), family.x0, [0.6], executor="numpy")
     assert status(solution) == Status.SOLVED and solution.iterations <= 30
     near(solution.objective, -1.0128359, 1e-5)
 
@@ -68,7 +68,9 @@ def test_a_grid_with_long_rows_goes_through_dense_fronts(monkeypatch):
     hessian, target = sparse.kronsum(path, path).toarray(), rng.normal(size=(3, side**2))
     rows = np.kron(np.eye(6), np.ones(24)) * rng.uniform(1, 2, side**2)
     problem = jaxipm.Problem(lambda x, t: x @ (hessian @ x) / 2 - t @ x, lambda x, t: rows @ x - 1)
-    solutions = jaxipm.solve_batch(problem, np.zeros(side**2), target, in_axes=(None, 0), linear_solver="sparse")
+    solutions = jaxipm.solve_batch(
+        problem, np.zeros(side**2), target, in_axes=(None, 0), linear_solver="sparse", executor="numpy"
+    )
     whole = np.block([[hessian, rows.T], [rows, np.zeros((6, 6))]])
     near(solutions.x, np.linalg.solve(whole, np.hstack([target, np.ones((3, 6))]).T).T[:, : side**2], 1e-8)
     assert solutions.iterations.max() <= 2
@@ -87,25 +89,32 @@ def test_a_dense_row_may_be_all_that_holds_a_variable_or_hides_negative_curvatur
     assert status(solution) == Status.SOLVED and solution.iterations <= 2 and solution.history.shift[1] == 0
 
 
-HARD = Shelf(
-    3, 3, 1,
-    stall=dict(
+HARD = dict(
+    stall=Case(
         objective=lambda x: x[0], eq=lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5],
         bounds=([-np.inf, 0, 0], np.inf), x0=[-2, 3, 1], f=1,
     ),
-    surplus=dict(objective=jnp.sum, eq=lambda x: [x.sum() - 10, x.prod() - 20, x.prod() - 20], x0=[0, 0], f=10),
-    saddle=dict(objective=lambda x: -x @ x, ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
-    top_of_circle=dict(objective=lambda x: x[1], eq=lambda x: x @ x - 1, x0=[0, 1], f=-1),
-    no_interior=dict(objective=lambda x: x @ x, eq=lambda x: x.sum() - 3, bounds=(0, 1), x0=[0.5] * 3, f=3),
-    inconsistent=dict(objective=lambda x: x @ x, eq=lambda x: [x.sum() - 10, x.sum() - 5], x0=[0, 0], f=None),
+    surplus=Case(objective=jnp.sum, eq=lambda x: [x.sum() - 10, x.prod() - 20, x.prod() - 20], x0=[0, 0], f=10),
+    saddle=Case(objective=lambda x: -x @ x, ineq=lambda x: 10 - x[0] - x[1], bounds=(0, 100), x0=[2, 2], f=-100),
+    top_of_circle=Case(objective=lambda x: x[1], eq=lambda x: x @ x - 1, x0=[0, 1], f=-1),
+    no_interior=Case(objective=lambda x: x @ x, eq=lambda x: x.sum() - 3, bounds=(0, 1), x0=[0.5] * 3, f=3),
+    inconsistent=Case(objective=lambda x: x @ x, eq=lambda x: [x.sum() - 10, x.sum() - 5], x0=[0, 0], f=None),
 )  # fmt: skip
 
 
-def test_restoration_surplus_rows_and_saddles():
-    for name, solution in HARD.solve_all(linear_solver="sparse").items():
-        optimum = HARD.cases[name]["f"]
-        assert status(solution) == (Status.INFEASIBLE if optimum is None else Status.SOLVED), name
-        assert optimum is None or abs(solution.objective - optimum) < 1e-6, name
+def check(solution, optimum):
+    assert status(solution) == (Status.INFEASIBLE if optimum is None else Status.SOLVED), solution
+    assert optimum is None or abs(solution.objective - optimum) < 1e-6, solution
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_restoration_surplus_rows_and_saddles(name):
+    check(HARD[name].solve(linear_solver="sparse"), HARD[name]["f"])
+
+
+def test_in_one_batch_they_end_as_they_do_alone():
+    for name, solution in solve_together(HARD, 3, 3, linear_solver="sparse").items():
+        check(solution, HARD[name]["f"])
 
 
 def test_float32():

@@ -1,4 +1,4 @@
-"""Every method, barrier rule, start and Hessian mode, in a batch with refill and under differentiation."""
+"""Every method, barrier rule, start and Hessian mode, in a batch and under differentiation."""
 
 import jax
 import numpy as np
@@ -10,16 +10,20 @@ from jaxipm.options import FIELDS
 from tests import planted
 from tests.support import HS71, HS71_ARGS, HS71_START, near
 
-# Each line is a compilation, so choices that do not depend on each other share one. The methods with no direct
-# step, and the Hessians known only by products, use no adaptive barrier rule.
+# The methods with no direct step, and the Hessians known only by products, use no adaptive barrier rule.
 OPTIONS = [
+    dict(method="short-step"),
     dict(method="short-step", hessian="bfgs"),
+    dict(barrier="monotone", hessian="bfgs"),
     dict(barrier="monotone", hessian="sr1"),
+    dict(barrier="probing", hessian="sr1"),
+    dict(barrier="mpc", hessian="lbfgs", lbfgs_memory=3),
     dict(barrier="quality", start="affine-2", feasible=[False, False, True, True]),
     dict(barrier="loqo", start="affine-1", globalisation="filter"),
     dict(barrier="probing"),
     dict(start="affine-1", globalisation="filter", hessian="finite-difference"),
     dict(hessian="hvp"),
+    dict(method="hybrid", barrier="monotone", hessian="sr1"),
     dict(method="hybrid", barrier="mpc", hessian="lbfgs"),
     dict(method="trust-region", barrier="monotone", start="affine-2", hessian="bfgs"),
     dict(method="trust-region", start="plain", feasible=True),
@@ -36,10 +40,8 @@ def solve_with_tangent(**options):
         solutions = problems._replace(data={**problems.data, "slope": slope}).solve(**options)
         return solutions.x, solutions
 
-    _, tangent, solutions = jax.jit(lambda at: jax.jvp(solve, (at,), (direction,), has_aux=True))(
-        problems.data["slope"]
-    )
-    return problems, direction, tangent, solutions
+    _, tangent, solutions = jax.jvp(solve, (problems.data["slope"],), (direction,), has_aux=True)
+    return problems, direction, tangent, jax.device_get(solutions)
 
 
 def expected_tangent(problems, direction, member):
@@ -65,3 +67,12 @@ def test_solution_and_exact_derivative(options):
     assert solutions.success.all(), solutions
     assert problems.error(solutions).max() < 1e-5
     near(tangent, [expected_tangent(problems, direction, member) for member in range(len(tangent))], 1e-5)
+
+
+def test_a_refilled_lane_forgets_what_the_strategies_remember():
+    """Only compiled code refills lanes. Each problem comes twice, the second time into a lane that has been used."""
+    problems = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), planted.plant(count=35))
+    options = dict(method="hybrid", barrier="mpc", globalisation="filter", hessian="lbfgs")
+    solutions = problems.solve(executor="xla", lanes=8, **options)
+    assert solutions.success.all() and problems.error(solutions).max() < 1e-5
+    np.testing.assert_array_equal(*np.split(solutions.iterations, 2))

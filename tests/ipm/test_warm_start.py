@@ -13,7 +13,8 @@ PROBLEM = unicycle.problem()
 
 
 def plan(args, warm_start=None):
-    return jaxipm.solve_batch(PROBLEM, unicycle.x0, args, in_axes=(None, 0), warm_start=warm_start)
+    options = dict(in_axes=(None, 0), warm_start=warm_start, executor="numpy")
+    return jax.device_get(jaxipm.solve_batch(PROBLEM, unicycle.x0, args, **options))
 
 
 def test_a_small_change_takes_a_third_of_the_iterations():
@@ -32,7 +33,7 @@ def test_an_unrelated_solution_costs_little_more_than_a_cold_start():
 
 
 def solve(args, **options):
-    return jaxipm.solve(HS71, HS71_START, np.asarray(args, float), **options)
+    return jaxipm.solve(HS71, HS71_START, np.asarray(args, float), executor="numpy", **options)
 
 
 def test_the_same_problem_needs_at_most_a_step():
@@ -59,12 +60,14 @@ def test_a_solution_is_a_scan_carry_across_changes_of_the_active_set():
     )
     targets = 2 * np.sin(np.linspace(0.1, 9, 40))[:, None] * np.ones(2)
 
+    first = jaxipm.solve(problem, np.zeros(2), targets[0])
+
     def track(targets):
         def step(previous, p):
             solution = jaxipm.solve(problem, jnp.zeros(2), p, warm_start=previous)
             return solution, solution
 
-        solutions = jax.lax.scan(step, jaxipm.solve(problem, jnp.zeros(2), targets[0]), targets)[1]
+        solutions = jax.lax.scan(step, first, targets)[1]
         return solutions.x.sum(), solutions
 
     gradient, solutions = jax.jit(jax.grad(track, has_aux=True))(targets)
