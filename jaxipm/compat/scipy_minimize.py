@@ -150,11 +150,11 @@ class _Run:
         settings = self._within_reach(settings)
         limits = tuple(side.tobytes() for side in (*self.limits, *self.row_limits))
         key = limits, tuple(piece.size for piece in pieces), tuple(block.is_equality for block in self.ordered)
-        if (problem := _outlines.get(key)) is None:
+        if (outline := _outlines.get(key)) is None:
             _outlines.clear()
-            problem = _outlines[key] = self._problem([lambda x, size=p.size: jnp.zeros(size) for p in pieces])
+            outline = _outlines[key] = self._problem([lambda x, size=p.size: jnp.zeros(size) for p in pieces])
         call, flat, chosen = prepare(
-            problem, self.start, (), None, settings | dict(executor="numpy", linear_solver="dense")
+            outline, self.start, (), None, settings | dict(executor="numpy", linear_solver="dense")
         )
         solution = solve_now(call, flat, chosen, read_control(**control, options=chosen), functions=self.host).solution
         return jax.device_get(solution), self.host, settings
