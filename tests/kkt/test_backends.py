@@ -9,7 +9,7 @@ from jaxipm.ipm.hessian.lbfgs import Lbfgs
 from jaxipm.kkt import backends
 from jaxipm.kkt.interface import InertiaCorrection, Reduced
 from tests.matrices import BACKENDS, CURVATURES, LANES, OPERATORS
-from tests.support import near
+from tests.support import near, on_numpy
 
 ROWS, MEMORY = 3, 4
 ALL = np.ones(LANES, bool)
@@ -21,7 +21,6 @@ def factored(system, correct=ALL):
     )
 
 
-@jax.jit
 def refined(system, b_x, b_rows):
     factors = factored(system)
     dx, dy = factors.solve(b_x, b_rows)
@@ -33,7 +32,6 @@ def refined(system, b_x, b_rows):
     return jnp.concatenate([dx + ex, dy + ey]), factors.shift
 
 
-@jax.jit
 def other_services(system, b_x, b_rows):
     factors = factored(system)
     return dict(
@@ -61,14 +59,20 @@ def whole_matrix(hessian, jacobian, system, lane, shift=0.0):
     return np.block([[top, -jacobian[..., lane].T], [jacobian[..., lane], np.diag(system.dual_diagonal[:, lane])]])
 
 
-@pytest.mark.parametrize("n", [4, 12])
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind, storage", BACKENDS)
-def test_contract(kind, storage, n, seed):
+@pytest.mark.parametrize(
+    "kind, storage, n, run",
+    [
+        *((*pair, n, on_numpy) for pair in BACKENDS for n in (4, 12)),
+        # Compiled for a CPU, these retry and rescue lane by lane, and factor on serial tapes.
+        *((*pair, 12, jax.jit) for pair in [("dense", "dense"), ("sparse", "sparse"), ("low rank", "sparse")]),
+    ],
+)
+def test_contract(kind, storage, n, run, seed):
     rng = np.random.default_rng(seed)
     curvature, hessian = CURVATURES[kind](np.random.default_rng(0), n)
     system, jacobian, rhs = random_system(rng, curvature.factorable(), n, storage)
-    (solution, shift), found = refined(system, *rhs), jax.device_get(other_services(system, *rhs))
+    (solution, shift), found = run(refined)(system, *rhs), jax.device_get(run(other_services)(system, *rhs))
     near(found["stacked"], [found["one"], 2 * found["one"]], 1e-4)
     assert found["ok"].all() and np.isnan(found["rescued"][:, 0]).all()
 
@@ -89,12 +93,13 @@ def test_contract(kind, storage, n, seed):
             assert dx @ plain[:n, :n] @ dx + change[2] ** 2 / 10 < 0 and np.abs(change[:2]).max() < 1e-3
 
 
-def test_an_infinite_pivot_is_no_right_inertia():
+@pytest.mark.parametrize("run", [on_numpy, jax.jit])
+def test_an_infinite_pivot_is_no_right_inertia(run):
     rng = np.random.default_rng(0)
     system, _, _ = random_system(rng, CURVATURES["sparse"](rng, 4)[0], 4, "sparse")
     diagonal = np.full((4, LANES), 1e3)
     diagonal[1, 0] = np.inf
-    ok = jax.jit(lambda system: factored(system, ~ALL).ok)(system._replace(diagonal=diagonal))
+    ok = run(lambda system: factored(system, ~ALL).ok)(system._replace(diagonal=diagonal))
     assert ok.tolist() == [False] + [True] * (LANES - 1)
 
 
@@ -102,7 +107,8 @@ def test_an_infinite_pivot_is_no_right_inertia():
 def test_least_squares_multipliers(storage):
     system, jacobian, (gradient, _) = random_system(np.random.default_rng(0), None, 12, storage)
     expected = [np.linalg.lstsq(jacobian[:2, :, lane].T, gradient[:, lane])[0] for lane in range(LANES)]
-    near(jax.jit(backends.least_squares_multipliers, static_argnums=2)(system.jacobian, gradient, 2).T, expected, 1e-5)
+    found = on_numpy(lambda *given: backends.least_squares_multipliers(*given, 2))(system.jacobian, gradient)
+    near(found.T, expected, 1e-5)
 
 
 @pytest.mark.parametrize("pair_count", [0, 1, 3, MEMORY, MEMORY + 1, 3 * MEMORY - 1])
@@ -123,7 +129,7 @@ def test_woodbury_step_equals_the_dense_step_on_the_same_matrix(pair_count, seed
         matrix = matrix + y * y[:, None] / np.sum(s * y, 0) - image * image[:, None] / np.sum(s * image, 0)
 
     system, jacobian, rhs = random_system(rng, strategy.curvature(memory), n)
-    woodbury = refined(system, *rhs)[0]
+    woodbury = on_numpy(refined)(system, *rhs)[0]
     for lane in range(LANES):
         expected = np.linalg.solve(whole_matrix(matrix, jacobian, system, lane), np.concatenate(rhs)[:, lane])
         near(woodbury[:, lane], expected, 1e-9)

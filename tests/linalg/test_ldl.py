@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxipm.arrays import lanes
 from jaxipm.linalg import fronts, ldl, ordering, symbolic
-from tests.support import near
+from tests.support import near, on_numpy
 
 LANES = 3
 
@@ -41,17 +41,24 @@ def shuffled(name):
     return graph[order][:, order]
 
 
+SPLITS = [
+    *((name, 1, np.inf, False) for name in GRAPHS),
+    *((name, which, 6, definite) for name in ("grid", "tangle") for which, definite in enumerate((False, True))),
+    ("blocks", 0, 6, True),
+]
+
+
 @pytest.mark.parametrize(
-    "name, which, dense_from, definite",
+    "target, name, which, dense_from, definite",
     [
-        *((name, 1, np.inf, False) for name in GRAPHS),
-        *((name, which, 6, definite) for name in ("grid", "tangle") for which, definite in enumerate((False, True))),
-        ("blocks", 0, 6, True),
+        *((target, *split) for target in ("cpu", "numpy") for split in SPLITS),
+        # An accelerator has the same wide tapes as NumPy.
+        ("accelerator", "path", 1, np.inf, False),
+        ("accelerator", "grid", 0, 6, False),
     ],
 )
-@pytest.mark.parametrize("on_cpu", [True, False])
-def test_solution_and_inertia(name, which, dense_from, definite, on_cpu, monkeypatch):
-    monkeypatch.setattr(lanes, "on_cpu", lambda: on_cpu)
+def test_solution_and_inertia(target, name, which, dense_from, definite, monkeypatch):
+    monkeypatch.setattr(lanes, "on_cpu", lambda: target == "cpu")
     monkeypatch.setattr(ldl, "DENSE_FROM", (dense_from,))
     graph, rng = shuffled(name), np.random.default_rng(0)
     n, order = graph.shape[0], ordering.candidates(graph)[which]
@@ -60,13 +67,14 @@ def test_solution_and_inertia(name, which, dense_from, definite, on_cpu, monkeyp
     matrix = matrix + matrix.mT + np.diag(signs * (10 + 4 * graph.sum(1)))
 
     pattern = symbolic.analyse(graph[order][:, order], np.inf)
-    layout = ldl.lay_out(pattern, np.zeros(n, bool), LANES)
+    with lanes.interpreted(target == "numpy"):
+        layout, entries = ldl.lay_out(pattern, np.zeros(n, bool), LANES), len(pattern.rows)
+        schedule = ldl.schedule(layout, np.arange(entries), entries, order, signs[order] > 0, LANES)
     assert bool(layout.batches) == (dense_from < np.inf)
-    schedule = ldl.schedule(layout, np.arange(len(pattern.rows)), len(pattern.rows), order, signs[order] > 0, LANES)
 
     shift = np.arange(1.0, 1 + LANES)
 
-    @jax.jit
+    @(on_numpy if target == "numpy" else jax.jit)
     def solve(entries, rhs):
         factor = ldl.factor(ldl.factor(ldl.condense(schedule, [entries]), -shift), shift)
         return factor.solve(rhs), factor.inverse_pivots()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.matrices import CURVATURES, LANES, OPERATORS
-from tests.support import near
+from tests.support import near, on_numpy
 
 
 def times(matrix, vector):
@@ -23,7 +23,7 @@ def test_operator(name, shape, looped, monkeypatch):
     matrix[:1] = 1 + rng.uniform(size=matrix[:1].shape)
     x, y = (rng.normal(size=(2, size, LANES)) for size in shape[::-1])
 
-    @jax.jit
+    @(jax.jit if looped else on_numpy)
     def products(a):
         some = a.rows(slice(1, None))
         return [

@@ -78,7 +78,7 @@ def test_a_solve_and_its_derivative(rule, options):
     problem = jaxipm.Problem(lambda x, p, q: x**2 + root(x), eq=lambda x, p, q: root(x) - p * root(q))
 
     def solve(p, q):
-        solution = jaxipm.solve(problem, 5.0, p, q, **options)
+        solution = jaxipm.solve(problem, 5.0, p, q, executor="numpy", **options)
         return jnp.stack([solution.x, solution.objective]), solution
 
     _, pull_back, solution = jax.vjp(solve, 2.0, 1.0, has_aux=True)
