@@ -6,8 +6,7 @@ kkt/implicit.py solves them.
 """
 
 import dataclasses
-import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +53,8 @@ def _functions(flat: FlatProblem, x: Array, parameters: Parameters, y: Array) ->
         return gradient, *values
     # The values that come with a gradient are those of a custom rule's own code, which has other derivatives.
     first = jax.grad(lambda x, parameters, y: flat.lagrangian(x, parameters, 1.0, y)[0])
-    # JAX cannot compile a ref inside a custom rule.
-    call: Any = operator.call if flat.has_refs else with_forward_mode
-    return call(first, x, parameters, y), call(flat.objective, x, parameters), call(flat.rows, x, parameters)
+    objective, rows = (with_forward_mode(function, x, parameters) for function in (flat.objective, flat.rows))
+    return with_forward_mode(first, x, parameters, y), objective, rows
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,6 +45,11 @@ def _jvp(flat: FlatProblem, solver: Solver, primals: Any, tangents: Any) -> tupl
         changed = dict(zip(moving, inputs))
         return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
+    if flat.has_refs:
+        raise TypeError(
+            "A solution cannot be differentiated if the problem's functions use jax.new_ref, since JAX cannot "
+            "transpose their second derivatives. Update arrays with .at[...] instead."
+        )
     require_second_derivatives(flat, "Differentiating a solution needs them in every mode.")
     with solver_settings():
         inputs, input_tangents, success = [leaves[i] for i in moving], list(moving.values()), anchor.success

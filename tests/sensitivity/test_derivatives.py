@@ -177,7 +177,7 @@ def test_float32():
     near(jacobian, exact_jacobian(OUTSIDE), 1e-3)
 
 
-def test_a_model_with_a_ref_by_products_and_under_grad():
+def test_a_model_with_a_ref_is_solved_and_its_derivative_is_refused():
     def objective(x, p):
         total = jax.new_ref(jnp.zeros(()))
         for i in range(2):
@@ -189,9 +189,11 @@ def test_a_model_with_a_ref_by_products_and_under_grad():
         return solution.x[0], solution
 
     for hessian in ("hvp", "exact"):
-        gradient, solution = jax.grad(first_entry, has_aux=True)(OUTSIDE, hessian)
+        solution = first_entry(OUTSIDE, hessian)[1]
         assert solution.success and solution.hessian == hessian
-        near([solution.x, gradient], [OUTSIDE / 2.5, exact_jacobian(OUTSIDE)[0]])
+        near(solution.x, OUTSIDE / 2.5)
+    with pytest.raises(TypeError, match=r"jax.new_ref.*\.at"):
+        jax.grad(first_entry, has_aux=True)(OUTSIDE, "exact")
 
 
 # Separable, so that each variable shows one situation. The solution is clip(target, limits).
