@@ -4,6 +4,7 @@ Work is counted and never timed, so a script takes the same path, and gives the 
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxipm.executor.programs import EQUATION_WORK
 from jaxipm.executor.source import meter
 from jaxipm.model.flat import FlatProblem
 from jaxipm.model.opaque import Functions
+from jaxipm.model.sparsity.facts import FEWEST_VARIABLES
 from jaxipm.model.trees import is_key
 from jaxipm.options import LARGEST_COUNT, Options
 from jaxipm.status import Status
@@ -27,8 +29,8 @@ from jaxipm.stepping.driver import Control, Glance, Pace, drive
 
 USUAL_PASSES = 10
 """A run that has just begun is foreseen to take this many."""
-BATCH_COMPILE_FACTOR = 1.6
-"""The refill, and loops over lanes, make a batch's program dearer to compile than that of one problem."""
+FOR_LANES, FOR_SPARSITY = 0.65, 0.95
+"""By what share of one small problem's these make a program dearer to compile."""
 
 
 def solve_now(
@@ -86,6 +88,13 @@ class _Runs:
         key = jax.tree.structure(self._warm_call), flat, options, control.watches, self._warm_axes
         self._program = resumable.find(*key) if axes is None else resumable.find(*key, *self._room())
 
+    @functools.cached_property
+    def _dearness(self) -> float:
+        stored = interpreted.lay_out(self._flat, self._options, self._size)[0]
+        # NumPy leaves the middle sizes unanalysed, and XLA may well find them sparse.
+        sparse = 1 if stored.sparsity else 0.5 * (stored.x.size >= FEWEST_VARIABLES)
+        return 1 + FOR_LANES * (self._axes is not None) + FOR_SPARSITY * sparse
+
     def _room(self) -> tuple[Any, ...]:
         """A batch's program does not depend on its size, unless it would leave most of the lanes idle."""
         if self._may_switch:
@@ -130,7 +139,7 @@ class _Runs:
         self._program.spent += work
         self._passes, self._work = self._passes + 1, self._work + work
         whole_run = self._work * (max(1, USUAL_PASSES / self._passes) if self._run else 1)
-        cost = EQUATION_WORK * equations * (1 if self._axes is None else BATCH_COMPILE_FACTOR)
+        cost = EQUATION_WORK * equations * self._dearness
         if self._program.spent + runs * whole_run - self._work > cost:
             self._program.is_wanted = True
             # The run begins again, unless someone has been shown its iterates or may be waiting for its best point.

@@ -19,7 +19,7 @@ from jaxipm.arrays.precision import solver_settings
 from jaxipm.executor import translation
 from jaxipm.executor.source import CALL_WORK, ENTRY_WORK, meter
 
-COMPILE_WORK, EQUATION_WORK = 2e4, 600.0
+COMPILE_WORK, EQUATION_WORK = 2e4, 1350.0
 """What compiling costs, for a program and for each equation in it, in the units of `meter`."""
 LONG_WAIT = 1e6
 """About a second."""
@@ -65,7 +65,9 @@ class Program:
         for equation in jaxpr.eqns:
             self.equations += 1
             self._strangers += equation.primitive.name not in translation.KNOWN
-            for variable in equation.outvars:
+            # A loop updates its carry in place.
+            updates = equation.primitive.name == "dynamic_update_slice"
+            for variable in equation.invars[1:2] if updates else equation.outvars:
                 if _is_array(variable):
                     work += CALL_WORK + ENTRY_WORK * variable.aval.size
                 else:

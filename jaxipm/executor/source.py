@@ -13,8 +13,11 @@ import numpy as np
 
 from jaxipm.executor.arithmetic import NAMESPACE
 
-SCALAR_WORK, CALL_WORK, ENTRY_WORK = 0.06, 0.7, 0.001
+SCALAR_WORK, CALL_WORK, ENTRY_WORK = 0.18, 1.6, 0.0009
 """In about microseconds: a line on scalars, a call on arrays, and an entry of those."""
+VIEWS = ("slice", "dynamic_slice", "reshape", "squeeze", "transpose")
+COPIED = ("dot_general", "cholesky", "triangular_solve")
+"""The first move no entry, and the others copy their matrices for the library. Its arithmetic is the same under XLA."""
 LARGE = 4096
 """Entries from which an array is freed as soon as it can be, so that the next one finds its memory in the cache."""
 
@@ -93,8 +96,9 @@ class Source:
             self._known[text] = self.constant(eval(text, self._scope))
         if text not in self._known:
             made = self._known[text] = self.new(shape)
-            size = max(math.prod(value.shape) for value in (made, *read))
-            work += CALL_WORK + ENTRY_WORK * size if size > 1 else SCALAR_WORK
+            sizes = [math.prod(value.shape) for value in (made, *read)]
+            moved = 0 if kind in VIEWS else sizes[0] if kind == "gather" else max(sizes) * (1 + 2 * (kind in COPIED))
+            work += CALL_WORK + ENTRY_WORK * moved if max(sizes) > 1 else SCALAR_WORK
             self._lines.append(_Line([made], f"{made.name} = {text}", read, work, kind))
         return self._known[text]
 
@@ -109,9 +113,8 @@ class Source:
             return value
         if math.prod(value.shape) != math.prod(shape):
             return self.line(f"spread({value.name}, {shape})", [value], shape)
-        return self.line(
-            value.name + (f".reshape({shape})" if value.shape else f"[{(None,) * len(shape)}]"), [value], shape
-        )
+        view = f".reshape({shape})" if value.shape else f"[{(None,) * len(shape)}]"
+        return self.line(value.name + view, [value], shape, kind="reshape")
 
     def finish(
         self, inputs: list[Value], results: list[Value], carry: list[Value]
@@ -126,9 +129,9 @@ class Source:
                 )
                 needed.update(value.name for value in line.read)
         updates = {i: line for i, pair in enumerate(zip(carry, results)) if (line := _update(*pair, lines, results))}
-        texts = [
-            line.text.replace(")", ", in_place=True)", any(line is one for one in updates.values())) for line in lines
-        ]
+        for i in (i for i, line in enumerate(lines) if any(line is one for one in updates.values())):
+            lines[i] = lines[i]._replace(text=lines[i].text.replace(")", ", in_place=True)", 1), work=2 * CALL_WORK)
+        texts = [line.text for line in lines]
         ending = f"meter.work += {CALL_WORK + sum(line.work for line in lines)}", f"return [{listed(results)}]"
         exec("\n ".join([f"def run({listed(inputs)}):", *reversed(texts), *ending]), self._scope)
         return self._scope["run"], list(updates)

@@ -13,7 +13,7 @@ from jax.extend.core.primitives import closed_call_p
 
 from jaxipm.arrays.jaxprs import bind, scan_parts
 from jaxipm.executor import arithmetic, moves
-from jaxipm.executor.source import Source, Value, listed, stored, to_stored
+from jaxipm.executor.source import CALL_WORK, SCALAR_WORK, Source, Value, listed, stored, to_stored
 
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"}
 CALLS |= dict.fromkeys((closed_call_p.name, "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
@@ -170,7 +170,7 @@ class _Translation(Source):
             place = tuple(
                 int(start) * (size > 1) for start, size in zip(settings["start_indices"][absent:], first.shape)
             )
-            return self.line(f"{first.name}[{place}]", operands, ())
+            return self.line(f"{first.name}[{place}]", operands, (), SCALAR_WORK - CALL_WORK, name)
         if name in ("concatenate", "stack") and result.size > 1 and all(a.aval.size == 1 for a in equation.invars):
             return self.whole(self.line(f"array([{listed(operands)}])", operands, (result.size,)), result.shape)
         if name.startswith("reduce_") and result.size == 1 and 0 < given.size <= FEW_ENTRIES and RULES[name](equation):
