@@ -108,6 +108,12 @@ class Source:
         self._lines.append(_Line(made, f"[{listed(made)}] = {text}", read, CALL_WORK + work, "effect" * effect))
         return made
 
+    def least(self, value: Value) -> Value:
+        """A small constant of one repeated entry, as that entry."""
+        small = value.constant is not None and 1 < value.constant.size <= LARGE
+        repeated = small and value.constant.tobytes() == value.constant.flat[0].tobytes() * value.constant.size
+        return self.constant(value.constant.flat[0]) if repeated else value
+
     def whole(self, value: Value, shape: tuple[int, ...]) -> Value:
         if value.shape == shape:
             return value

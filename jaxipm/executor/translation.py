@@ -128,14 +128,22 @@ class _Translation(Source):
         return self._call(equation, by_jax, operands, JAX_WORK)
 
     def _elementwise(self, equation: Any, operands: list[Value]) -> Value | None:
+        operands = list(map(self.least, operands))
         name, (first, *_), dtype = equation.primitive.name, operands, equation.outvars[0].aval.dtype
         shapes, given = {value.shape for value in operands} - {()}, equation.invars[0].aval.dtype
         shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
         if (text := arithmetic.formula(equation, scalars=not shape)) is None:
             return None
-        by_one = name in ("mul", "div") and not operands[1].shape and operands[1].constant == 1
-        if by_one or (name == "convert_element_type" and given == dtype):
+        if name == "convert_element_type" and given == dtype:
             return first
+        known = [None if value.shape else value.constant for value in operands]
+        for side in (0, 1) if name in ("mul", "and", "or") and given.kind in "bf" else (1,) * (name == "div"):
+            if known[side] == (name != "or"):
+                return operands[1 - side]
+            if known[side] is not None and given.kind == "b":
+                return operands[side]
+        if name == "select_n" and len({value.name for value in operands[1:]}) == 1:
+            return operands[1]
         chooses = name == "select_n" and not first.shape and given.kind == "b"
         if chooses and first.constant is not None:
             return operands[1 + int(first.constant)]

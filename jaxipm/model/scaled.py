@@ -100,6 +100,8 @@ class Model:
             # As constants, these take no work at all.
             scales = scales._replace(x_unit=jnp.ones_like(scales.x_unit))
             box = dataclasses.replace(box, free=jnp.ones_like(box.free))
+        if not flat.known_limits.finite.any():
+            box = dataclasses.replace(box, paired=jnp.zeros_like(box.paired))
         return (flat.model_type or cls)(flat, job, batched_parameters, scales, box)
 
     @property
