@@ -56,7 +56,7 @@ def solve_now(
             )
         program = resumable.find(structure, flat, options, control.watches, axes, size, placement)
         run = resumable.CompiledRun(program, call, control, sharding)
-    elif axes is None and (program := resumable.find(structure, flat, options, control.watches)).is_wanted:
+    elif axes is None and (program := resumable.find(structure, flat, options, control.watches, axes)).is_wanted:
         run = resumable.CompiledRun(program, call, control, sharding)
     else:
         run = _Runs(call, flat, options, control, axes, size, functions, sharding)
