@@ -22,6 +22,7 @@ from jaxipm.arrays.compiling import accepted_hints
 from jaxipm.model import shortcuts
 
 LARGE = {"trajectory": (structured.unicycle, 256), "power_flow": (structured.power_flow, 128)}
+LARGE["quadrotor"] = structured.quadrotor, 64
 ONE_BY_ONE = 200
 """Members for `in_few_kernels`, which applies only to a problem that is solved alone."""
 
