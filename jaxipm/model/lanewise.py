@@ -67,7 +67,9 @@ def lanewise(function: Callable[..., Any], axes: Any, *arguments: Any) -> Any:
     if holds_refs(traced):
         # Not even by `vmap`, which writes an array to a ref without lining up their lane axes.
         def one(lane: Array) -> Any:
-            return function(*structure.unflatten(a[..., lane] if has else a for a, has in values))
+            # Without the barrier XLA may write into a lane's slice while it still reads from it.
+            own = (lax.optimization_barrier(a[..., lane]) if has else a for a, has in values)
+            return function(*structure.unflatten(own))
 
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), lax.map(one, jnp.arange(count)))
     return jax.tree.unflatten(jax.tree.structure(shapes), [_in_all(one, count) for one in _run(traced, values, count)])

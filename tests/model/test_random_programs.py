@@ -175,3 +175,7 @@ def test_against_plain_jax(kind, which):
     case = Case([seed for seed in range(100) if program(seed).kind == kind][which])
     for check in CHECKS:
         check(case)
+
+
+def test_a_lane_that_is_shifted_within_a_ref_is_not_overwritten():
+    check_lanewise(Case(313))
