@@ -78,7 +78,7 @@ class InterpretedRun:
             if self._state is None:
                 (init, leaves), job = find(_init, (self.plan,), self._job), self._job._replace(warm=None)
                 step, given = find(_step, (self.plan,), job, init(leaves))
-                count, stored = len(jax.tree.leaves(job)), step.stored(given)
+                count, stored = len(jax.tree.leaves(job)), step.as_inputs(given)
                 self._programs, self._fixed, self._state = [step, init], stored[:count], stored[count:]
             *self._state, latest, running, ended = self._programs[0].run(self._fixed + self._state)
         return Glance(running, 1, int(ended), latest, self.plan.flat)
@@ -114,10 +114,10 @@ def _step(plan: Plan, job: Job, state: State) -> tuple[Any, ...]:
 
 
 def _solution(
-    flat: FlatProblem, options: Options, axes: Axes, count: int, call: Call, ours: Any, status: Any
+    flat: FlatProblem, options: Options, axes: Axes, count: int, call: Call, result: Any, status: Any
 ) -> Solved:
     jobs = _packed(flat, axes, count, call)[0]
-    if ours is None:
+    if result is None:
         return unpack(flat, not_begun(flat, options.history, jobs, status), jobs, options.hessian)
-    result = members_first(ours._replace(best=ours.best.open()))
+    result = members_first(result._replace(best=result.best.open()))
     return unpack(flat, result if status is None else cut_short(result, status), jobs, options.hessian, axes is None)

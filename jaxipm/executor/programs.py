@@ -86,9 +86,9 @@ class Program:
         if self._is_compiled:
             with jax.core.eval_context():
                 return jax.device_get(self._compiled(*leaves))
-        return self.opened(self.run(self.stored(leaves)))
+        return self.opened(self.run(self.as_inputs(leaves)))
 
-    def stored(self, leaves: list[Any]) -> list[Any]:
+    def as_inputs(self, leaves: list[Any]) -> list[Any]:
         """The first of its inputs, as `run` takes them."""
         return list(map(translation.on_host, leaves, self._dtypes))
 
