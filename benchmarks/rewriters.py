@@ -37,7 +37,7 @@ def _by_vmap(function: Callable, axes: Any, *arguments: Any) -> Any:
 
 REWRITERS: dict[str, tuple[Callable[[], Any], str]] = {
     "lanewise": (lambda: mock.patch("jaxipm.model.scaled.lanewise", _by_vmap), "trajectory"),
-    "padding": (lambda: mock.patch("jaxipm.model.lanewise._deferred", lambda *_: None), "trajectory"),
+    "padding": (lambda: mock.patch("jaxipm.model.lanewise._deferred", lambda *_: None), "hs71"),
     "scatter": (lambda: _without_shortcut("scatter-add"), "power_flow"),
     "power": (lambda: _without_shortcut("pow"), "portfolio"),
     "diagonal": (lambda: _without_shortcut("dot_general"), "portfolio"),
