@@ -1,15 +1,20 @@
-"""What one pass asks of an NVIDIA A100, counted in the output of XLA's GPU compiler. It needs no GPU.
+"""What a solve asks of an NVIDIA A100, counted in the output of XLA's GPU compiler. It needs no GPU.
 
     pip install ".[gpu-compile,benchmarks]"
-    python -m benchmarks.gpu_compile [family[:size]:members ...] [--gradient] [--float32] [--kernels] [--check]
+    python -m benchmarks.gpu_compile [family[:size]:members ...] [--gradient] [--float32] [--lanes N] [--kernels]
+    python -m benchmarks.gpu_compile --usual-pass [the same arguments]
+    python -m benchmarks.gpu_compile --check [--float32]
 
-The pass counted is the usual one: no lane refines twice, backtracks or wants rare work. `--kernels` lists its launches.
-`--check` compiles a dense and a sparse gradient, and fails if a pass exceeds its ceilings.
+The accelerator's program is run on the CPU to count the trips of its loops and branches, which then weigh the GPU's
+code. `--usual-pass` runs nothing, and counts a pass in which no lane refines twice, backtracks or wants rare work.
+`--kernels` lists the launches. `--check` compiles a dense and a sparse gradient, and fails if a usual pass exceeds
+its ceilings.
 """
 
 import argparse
 import os
-from typing import Any, NamedTuple
+import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +23,16 @@ from jax.experimental import topologies
 import jaxipm
 from benchmarks import structured, timing
 from benchmarks.families import FAMILIES
-from benchmarks.hlo import Launch, Module
+from benchmarks.hlo import Cost, Module
+from benchmarks.trips import Sites
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.backends import selection
 from jaxipm.options import Options
 from jaxipm.runtime.capacity import lane_count
 from jaxipm.runtime.storage import with_storage
 
-CASES = (
-    "hs71:1000000 arm:1000000 portfolio:100000 unicycle:50:16384 unicycle:500:16384 quadrotor:25:16384 "
-    "power_flow:118:16384 chain:1000:1"
-)
+STRUCTURED = "unicycle:50", "quadrotor:25", "power_flow:118"
+CASES = [f"{name}:{members}" for name in (*FAMILIES, *STRUCTURED) for members in (4096, 65536)]
 MOST_LAUNCHES, MOST_READS = {"hs71:100000": 110, "unicycle:50:4096": 350}, 4
 A100 = dict(
     threads_per_block_limit=1024,
@@ -53,14 +57,6 @@ A100 = dict(
 """The fields of XLA's `GpuDeviceInfoProto`."""
 
 
-class Counts(NamedTuple):
-    lanes: int
-    launches: list[Launch]
-    host_reads: int
-    memory: int
-    """Bytes of the whole program: its arguments, results, constants and temporaries."""
-
-
 def compile_for_a100(function: Any, shape: tuple[int, ...]) -> Any:
     info = " ".join(f"{name}: {value}" for name, value in A100.items())
     config = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"'
@@ -71,45 +67,84 @@ def compile_for_a100(function: Any, shape: tuple[int, ...]) -> Any:
     return jax.jit(function).lower(given).compile()
 
 
-def count(case: str, gradient: bool) -> Counts:
-    name, *size, members = case.split(":")
-    family = getattr(structured, name)(int(*size)) if size else FAMILIES[name]
-    problem = family.problem()
+class Case:
+    """A family's batch, as the accelerator's program."""
 
-    def solve(parameters: jax.Array) -> jaxipm.Solution:
-        return jaxipm.solve_batch(problem, family.x0, parameters, in_axes=(None, 0))
+    def __init__(self, words: str, gradient: bool, lanes: int | None) -> None:
+        name, *size, members = words.split(":")
+        family = getattr(structured, name)(int(*size)) if size else FAMILIES[name]
+        problem, self.parameters = family.problem(), jnp.asarray(family.parameters(int(members)))
 
-    function = jax.value_and_grad(lambda parameters: (solve(parameters).x ** 2).sum()) if gradient else solve
-    compiled = compile_for_a100(function, (int(members), family.parameters(1).shape[1]))
-    module, sizes = Module(compiled.as_text()), compiled.memory_analysis()
-    memory = sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in ("argument", "output", "generated_code", "temp"))
-    flat, options = flatten_problem(problem, family.x0, (family.parameters(1)[0],))[0], Options(hessian="exact")
-    with selection.for_target("gpu"):
-        lanes = lane_count(with_storage(flat, options, int(members)), options, int(members))
-    return Counts(lanes, *module.trip(module.main_loop()), memory)
+        def solve(parameters: jax.Array) -> jaxipm.Solution:
+            return jaxipm.solve_batch(problem, family.x0, parameters, in_axes=(None, 0), target="gpu", lanes=lanes)
+
+        def loss(parameters: jax.Array) -> tuple[jax.Array, jaxipm.Solution]:
+            solution = solve(parameters)
+            return (solution.x**2).sum(), solution
+
+        def run(parameters: jax.Array) -> tuple[Any, jaxipm.Solution]:
+            return jax.grad(loss, has_aux=True)(parameters) if gradient else (None, solve(parameters))
+
+        start = time.perf_counter()
+        self.sites = Sites(run, self.parameters)
+        compiled = compile_for_a100(self.sites.labelled, self.parameters.shape)
+        self.compile_seconds = time.perf_counter() - start
+        self.module, sizes = Module(compiled.as_text()), compiled.memory_analysis()
+        kinds = "argument", "output", "generated_code", "temp"
+        self.memory = sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in kinds)
+        flat = flatten_problem(problem, family.x0, (family.parameters(1)[0],))[0]
+        options = Options(hessian="exact", lanes=lanes)
+        with selection.for_target("gpu"):
+            self.lanes = lane_count(with_storage(flat, options, int(members)), options, int(members))
+
+
+def whole_solve(case: Case) -> tuple[Cost, dict[str, Any]]:
+    (_, solution), trips = case.sites.counted(case.parameters)
+    cost, solved = case.module.whole(trips), int(solution.success.sum())
+    return cost, {
+        "solved": f"{solution.success.mean():.1%}",
+        "passes": trips[case.module.main_loop().site, 0],
+        "launches": f"{cost.launches:,}",
+        "host reads": f"{cost.host_reads:,}",
+        "launches a solved member": cost.launches / solved,
+        "host reads a solved member": cost.host_reads / solved,
+        "KB a solved member": cost.moved / solved / 1e3,
+        "estimated µs a solved member": 1e6 * cost.seconds / solved,
+    }
+
+
+def usual_pass(case: Case) -> tuple[Cost, dict[str, Any]]:
+    cost = case.module.trip(case.module.main_loop())
+    return cost, {
+        "launches": cost.launches,
+        "library calls": sum(runs for one, runs in cost.runs.items() if one.kind == "custom-call"),
+        "host reads": cost.host_reads,
+        "KB a lane": cost.moved / case.lanes / 1e3,
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=CASES.split())
+    parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--gradient", action="store_true", help="compile the value and its gradient")
-    parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--kernels", action="store_true")
-    parser.add_argument("--check", action="store_true")
+    parser.add_argument("--lanes", type=int)
+    for flag in ("--float32", "--usual-pass", "--kernels", "--check"):
+        parser.add_argument(flag, action="store_true")
     given = parser.parse_args()
     # Otherwise the plugin looks for CUDA's libraries, which compiling does not need.
     jax.config.update("jax_platforms", "cpu")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     jax.config.update("jax_enable_x64", not given.float32)
-    timing.print_header("case", "lanes", "launches", "library calls", "host reads", "MiB moved", "GiB of memory")
-    for case in MOST_LAUNCHES if given.check else given.cases:
-        lanes, launches, host_reads, memory = count(case, given.gradient or given.check)
-        calls, moved = sum(one.kind == "custom-call" for one in launches), sum(one.moved for one in launches)
-        timing.print_row(case, lanes, len(launches), calls, host_reads, moved / 2**20, memory / 2**30)
-        for one in launches if given.kernels else ():
-            print(f"{one.moved / 2**20:9.2f} MiB  {one.name}  {one.shape}")
-        if given.check and not (0 < len(launches) <= MOST_LAUNCHES[case] and host_reads <= MOST_READS):
-            raise SystemExit(f"A pass of {case} may have {MOST_LAUNCHES[case]} launches and {MOST_READS} host reads.")
+    for place, words in enumerate(MOST_LAUNCHES if given.check else given.cases):
+        case = Case(words, given.gradient or given.check, given.lanes)
+        cost, cells = usual_pass(case) if given.usual_pass or given.check else whole_solve(case)
+        if place == 0:
+            timing.print_header("case", "lanes", *cells, "GiB of memory", "s to compile")
+        timing.print_row(words, case.lanes, *cells.values(), case.memory / 2**30, case.compile_seconds)
+        for one, runs in cost.runs.items() if given.kernels else ():
+            print(f"{runs:6} × {one.moved / case.lanes:7.0f} bytes a lane  {one.name}  {one.shape}")
+        if given.check and not (0 < cost.launches <= MOST_LAUNCHES[words] and cost.host_reads <= MOST_READS):
+            raise SystemExit(f"A pass of {words} may have {MOST_LAUNCHES[words]} launches and {MOST_READS} host reads.")
 
 
 if __name__ == "__main__":

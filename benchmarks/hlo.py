@@ -1,10 +1,15 @@
 """Launches, host reads and bytes, from the text of a program that XLA has compiled for a GPU."""
 
 import collections
+import dataclasses
 import math
 import re
 from typing import NamedTuple
 
+from benchmarks.trips import Trips
+
+LAUNCH_SECONDS, READ_SECONDS, BYTES_A_SECOND = 5e-6, 10e-6, 2e12
+"""The first two are assumed, and the third is an A100's stated bandwidth."""
 FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all")
 CONTROL = ("while", "conditional", "call")
 SLICES = ("slice", "dynamic-slice", "gather")
@@ -39,6 +44,13 @@ class Instruction(NamedTuple):
     def named(self, attribute: str) -> str:
         return re.search(rf"{attribute}=(%[\w.-]+)", self.attributes)[1]
 
+    @property
+    def site(self) -> int:
+        """The number that `trips.Sites` gave this loop or branch."""
+        if found := re.search(r'op_name="[^"]*site(\d+)/(while|cond)"', self.attributes):
+            return int(found[1])
+        raise ValueError(f"The compiler made {self.name} by itself, so its trips are not known.")
+
 
 class Launch(NamedTuple):
     """A kernel, a copy, or a call of a library, which may itself launch several kernels."""
@@ -47,6 +59,30 @@ class Launch(NamedTuple):
     kind: str
     shape: str
     moved: float
+
+
+@dataclasses.dataclass
+class Cost:
+    runs: collections.Counter[Launch] = dataclasses.field(default_factory=collections.Counter)
+    reads: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    """How often the host reads the predicate of each loop and branch."""
+
+    @property
+    def launches(self) -> int:
+        return self.runs.total()
+
+    @property
+    def host_reads(self) -> int:
+        return self.reads.total()
+
+    @property
+    def moved(self) -> float:
+        return sum(one.moved * runs for one, runs in self.runs.items())
+
+    @property
+    def seconds(self) -> float:
+        """An estimate, which leaves out arithmetic and caches."""
+        return LAUNCH_SECONDS * self.launches + READ_SECONDS * self.host_reads + self.moved / BYTES_A_SECOND
 
 
 class Module:
@@ -80,29 +116,41 @@ class Module:
                 return loop
             loop, least = lengths[max(lengths)], max(lengths) / 2
 
-    def trip(self, loop: Instruction) -> tuple[list[Launch], int]:
-        """One trip's launches and host reads. Within it no branch is taken, nor a loop whose length is not known."""
-        launches, reads = self._run(loop.named("body"))
-        return launches + self._run(loop.named("condition"))[0], reads + 1
+    def trip(self, loop: Instruction) -> Cost:
+        """One trip, in which no branch is taken, nor a loop whose length is not known."""
+        usual = Cost()
+        self._add_body(usual, loop.named("body"), 1, None)
+        self._add_body(usual, loop.named("condition"), 1, None)
+        usual.reads[loop.name] += 1
+        return usual
 
-    def _run(self, name: str) -> tuple[list[Launch], int]:
-        launches, reads, instructions = [], 0, self.computations[name]
-        for one in instructions.values():
-            inner: tuple[list[Launch], int] = [], 0
-            if trips := re.search(r'"known_trip_count":\{"n":"(\d+)"', one.attributes):
-                inner = tuple(int(trips[1]) * part for part in self._run(one.named("body")))
+    def whole(self, trips: Trips) -> Cost:
+        """A run of the whole program, whose loops and branches have made these trips."""
+        cost = Cost()
+        self._add_body(cost, self.entry, 1, trips)
+        return cost
+
+    def _add_body(self, cost: Cost, name: str, runs: int, trips: Trips | None) -> None:
+        instructions = self.computations[name]
+        for one in instructions.values() if runs else ():
+            if one.kind == "call":
+                self._add_body(cost, one.named("to_apply"), runs, trips)
+            elif known := re.search(r'"known_trip_count":\{"n":"(\d+)"', one.attributes):
+                self._add_body(cost, one.named("body"), runs * int(known[1]), trips)
             elif one.kind == "while":
-                inner = self._run(one.named("condition"))[0], 1
+                made = 0 if trips is None else trips[one.site, 0]
+                self._add_body(cost, one.named("body"), made, trips)
+                self._add_body(cost, one.named("condition"), made + runs, trips)
+                cost.reads[one.name] += made + runs
             elif one.kind == "conditional":
-                # Branch 0 is that of a false predicate, which passes on or makes what the other would have replaced.
-                inner = self._run(self._called(one)[one.attributes.startswith(", true_computation")])[0], 1
-            elif one.kind == "call":
-                inner = self._run(one.named("to_apply"))
+                # Case 0 is that of a false predicate, which passes on or makes what the other would have replaced.
+                cases = self._called(one)[:: -1 if one.attributes.startswith(", true_computation") else 1]
+                for part, case in enumerate(cases):
+                    self._add_body(cost, case, runs * (part == 0) if trips is None else trips[one.site, part], trips)
+                cost.reads[one.name] += runs
             elif one.kind not in FREE:
                 shape = re.sub(r"\{.*?\}|/\*.*?\*/", "", one.shape)
-                inner = [Launch(one.name, one.kind, shape, self._moved(one, instructions))], 0
-            launches, reads = launches + inner[0], reads + inner[1]
-        return launches, reads
+                cost.runs[Launch(one.name, one.kind, shape, self._moved(one, instructions))] += runs
 
     def _moved(self, launch: Instruction, around: dict[str, Instruction]) -> float:
         """What a kernel writes and what it must read for that, followed back from its results. Caches are ignored."""
