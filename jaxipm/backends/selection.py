@@ -23,6 +23,8 @@ MODULES = dict(numpy="numpy.backend", cpu="cpu.backend", gpu="accelerator")
 
 for_numpy = trace_setting(False)
 """Whether the trace will be run by NumPy."""
+calls_out = trace_setting(False)
+"""Whether only NumPy will ever run the trace, untransformed, so that it may call Python."""
 plainly = trace_setting(False)
 """Whether the trace must be plain JAX, because `vmap` will transform it."""
 _target = trace_setting("auto")

@@ -11,7 +11,7 @@ import weakref
 import numpy as np
 from scipy import sparse
 
-from jaxipm.backends.selection import backend
+from jaxipm.backends.selection import backend, calls_out
 from jaxipm.linalg import ldl, ordering, symbolic
 from jaxipm.linalg.sparse import Pattern
 
@@ -29,11 +29,11 @@ class Elimination:
     bordered: np.ndarray
     """The variables that a dense row involves."""
     hessian: Pattern | None
-    _schedules: dict[int, ldl.Schedule] = dataclasses.field(default_factory=dict)
+    _schedules: dict[tuple[int, bool], ldl.Schedule] = dataclasses.field(default_factory=dict)
 
     def schedule(self, jacobian: Pattern, lanes: int) -> ldl.Schedule:
         """Its inputs are the whole diagonal, and then the stored entries of J and of the Hessian."""
-        if lanes not in self._schedules:
+        if (key := (lanes, calls_out.value)) not in self._schedules:
             m, n = jacobian.shape
             factor, node = self.analysis.symbolic, np.argsort(self.order)
             sources = np.full(len(factor.rows), -1)
@@ -43,8 +43,8 @@ class Elimination:
                 sources[factor.find(node[self.hessian.rows], node[self.hessian.columns])] = count + self.hessian.slots
                 count += self.hessian.by_row.items.size
             sources[factor.ends[:-1]] = self.order
-            self._schedules[lanes] = self.analysis.schedule(sources, count, self.order, self.order < n, lanes)
-        return self._schedules[lanes]
+            self._schedules[key] = self.analysis.schedule(sources, count, self.order, self.order < n, lanes)
+        return self._schedules[key]
 
 
 _eliminations: weakref.WeakKeyDictionary[Pattern, dict[str, Elimination]] = weakref.WeakKeyDictionary()

@@ -186,11 +186,13 @@ def _jobs(flat: FlatProblem, axes: Axes, count: int, call: Call) -> tuple[Job, A
 
 
 def _init(_: FlatProblem, plan: Plan, job: Job) -> State:
-    return iteration.init(plan, job, None)
+    with selection.calls_out(True):
+        return iteration.init(plan, job, None)
 
 
 def _step(_: FlatProblem, plan: Plan, job: Job, state: State) -> tuple[Any, ...]:
-    state = iteration.step(plan, job, None, state, lanes.flags(job.tol, True))
+    with selection.calls_out(True):
+        state = iteration.step(plan, job, None, state, lanes.flags(job.tol, True))
     running, is_member = state.result.status == RUNNING, job.member >= 0
     return state, state.latest, jnp.sum(running & is_member), jnp.sum(~running & is_member)
 

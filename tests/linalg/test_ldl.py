@@ -9,6 +9,7 @@ from scipy import sparse
 
 from jaxipm.backends import accelerator, selection
 from jaxipm.backends.cpu import on_tape, taped_levels
+from jaxipm.backends.numpy import superlu
 from jaxipm.linalg import fronts, ldl, ordering, symbolic
 from tests.support import near, on_numpy
 
@@ -51,14 +52,14 @@ def with_rows(name, rng):
     return sparse.csr_array(sparse.block_array([[None, rows], [rows.T, graph]]), dtype=bool), len(chosen)
 
 
-WAYS = dict(tape="cpu", cpu="cpu", gpu="gpu", numpy="cpu")
+WAYS = dict(tape="cpu", cpu="cpu", gpu="gpu", numpy="cpu", superlu="cpu")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "way, name, which, definite",
     [
-        *((way, name, 1, False) for way in ("tape", "numpy") for name in GRAPHS),
+        *((way, name, 1, False) for way in ("tape", "numpy", "superlu") for name in GRAPHS),
         *((way, name, 0, True) for way in ("tape", "numpy") for name in ("grid", "tangle", "blocks")),
         *((way, name, 1, name == "grid") for way in ("cpu", "gpu") for name in ("path", "grid")),
         *(("cpu", name, 0, definite) for name in ("tangle", "blocks") for definite in (False, True)),
@@ -76,7 +77,7 @@ def test_solution_and_inertia(way, name, which, definite):
     pattern, leaves = symbolic.analyse(graph[order][:, order], np.inf), np.arange(n) < m
     shift, rhs, entries = np.arange(1.0, 1 + LANES), rng.normal(size=(2, n, LANES)), len(pattern.rows)
 
-    @(on_numpy if way == "numpy" else jax.jit)
+    @(on_numpy if way in ("numpy", "superlu") else jax.jit)
     def solve(values, rhs):
         layout = on_tape.TapeAnalysis(pattern, leaves, LANES)
         if way != "tape":
@@ -87,12 +88,24 @@ def test_solution_and_inertia(way, name, which, definite):
         factor = schedule.condense([values]).shifted(-shift).shifted(shift)
         return factor.solve(rhs), factor.has_inertia(negative=(signs < 0).sum())
 
-    with selection.for_target(WAYS[way]):
+    with selection.for_target(WAYS[way]), selection.calls_out(way == "superlu"):
         solution, right = solve(matrix[:, order[pattern.rows], order[pattern.columns]].T, rhs)
     matrix = matrix + shift[:, None, None] * np.diag(signs > 0)
     np.testing.assert_array_equal(right, (np.linalg.eigvalsh(matrix) < 0).sum(1) == (signs < 0).sum())
     assert right[:-1].all() and not right[-1]
     near(solution.T[:-1], np.linalg.solve(matrix, rhs.T)[:-1], 1e-10)
+
+
+def test_superlu_factors_only_the_lanes_that_have_changed_and_fails_only_the_singular_ones(monkeypatch):
+    pattern, calls, splu = symbolic.analyse(sparse.csr_array(np.ones((2, 2))), np.inf), [], superlu.splu
+    monkeypatch.setattr(superlu, "splu", lambda *given, **options: calls.append(1) or splu(*given, **options))
+    schedule = superlu.SuperLuSchedule(pattern, np.arange(3), np.arange(2), np.ones(2, bool))
+    # A definite matrix, a singular one, one that needs pivoting, and one that is not finite.
+    values = np.array([[2.0, 1, 2], [1, 1, 1], [0, 1, 0], [np.nan, 0, 1]]).T
+    assert schedule.negative_pivots(values, np.zeros(4))[0].tolist() == [0, -1, -1, -1] and len(calls) == 3
+    [solution] = schedule.solve(values.copy(), np.array([0.0, 1, 0, 0]), np.full((2, 4), 3.0))
+    near(solution, [[1, 1, np.nan, np.nan]] * 2)
+    assert len(calls) == 4
 
 
 def cheapest(graph, device):
