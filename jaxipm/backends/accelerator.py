@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxipm.arrays import lanes
 from jaxipm.arrays.bundle import Bundle
 from jaxipm.backends.interface import LaneLimits, Tuning
+from jaxipm.backends.plain import Plain
 from jaxipm.backends.rewriters.rewriting import Rewriting
 from jaxipm.linalg import ldl
 from jaxipm.linalg.dense import DenseMatrix
@@ -27,6 +28,11 @@ MOST_LANES, MEMORY_SHARE = 2**16, 1 / 8
 """Enough lanes to fill the largest devices, in a share of the memory that leaves room for the user's model."""
 SMALL_DEVICE_BYTES = 8 * 2**30
 """For a device that does not tell its memory."""
+BALANCE_BYTES = 350e6
+"""A pass's launches take about 0.6 ms, in which an A100 moves 1.2 GB. A pass moves about 3.5 times its lanes' bytes."""
+QUORUM_SHARE = 1 / 32
+"""Among thousands of lanes, some lane always wants another trial or a retry. Shares from 1/128 to 1/16 count
+within a few percent of each other."""
 FRONT_COSTS = Costs(call=5000 / 256, entry=0.01, product=0.0005, library=5, compile_weight=3)
 """From an A100's data sheet and 5 µs a launch, for 256 lanes. More lanes are bound by memory whatever is chosen."""
 STORING = Storing(
@@ -42,10 +48,13 @@ def device_bytes() -> int:
 
 
 def _lane_limits(is_sparse: bool, size: int) -> LaneLimits:
-    return LaneLimits(MOST_LANES, int(MEMORY_SHARE * device_bytes()), counts_vectors=True)
+    return LaneLimits(MOST_LANES, int(MEMORY_SHARE * device_bytes()), counts_vectors=True, balance=BALANCE_BYTES)
 
 
 class Accelerator(Rewriting):
+    def as_plain(self) -> Plain:
+        return Plain(self.tuning._replace(quorum_share=None))
+
     def branch(self, mask: Array, compute: Callable[[], T], otherwise: T) -> T:
         return lanes.select(mask, compute(), otherwise)
 
@@ -89,7 +98,6 @@ BACKEND = Accelerator(
         lane_limits=_lane_limits,
         front_costs=lambda lane_count: FRONT_COSTS,
         unconditional_refinements=1,
-        # Among thousands of lanes some lane always needs a larger δ_w, and a loop would factor them all again for it.
-        one_shift_per_pass=True,
+        quorum_share=QUORUM_SHARE,
     )
 )

@@ -3,6 +3,7 @@
 `plain.Plain` is the reference. Arrays have their lane axis last, and a mask has one entry for each lane.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
@@ -20,6 +21,9 @@ class LaneLimits(NamedTuple):
     """Bytes, for the matrices of all lanes."""
     counts_vectors: bool = False
     """Whether the vectors of a dense problem count against the budget too."""
+    balance: float = math.inf
+    """With lanes of so many bytes, a pass spends as long on its lanes as on its fixed costs. Fewer lanes then shorten
+    the passes that only the last, hard members need."""
 
 
 class Tuning(NamedTuple):
@@ -39,8 +43,9 @@ class Tuning(NamedTuple):
     """A batch with lifted kinks, whose added rows are short, may be analysed from this many variables."""
     unconditional_refinements: int = 0
     """So many rounds of refinement are made before any lane is asked whether it needs them."""
-    one_shift_per_pass: bool = False
-    """Whether a lane with the wrong inertia takes its pass again, where otherwise a loop would raise δ_w."""
+    quorum_share: float | None = None
+    """If this is given, lanes put work off until they are this share of those that run (see `ipm.iterate.quorum`).
+    A lane with the wrong inertia then takes its pass again too, where otherwise a loop would raise δ_w."""
 
 
 class Backend(Protocol):

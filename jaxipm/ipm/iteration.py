@@ -13,6 +13,7 @@ from jaxipm.ipm.iterate.cones import Cones
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.phase import Phase
 from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.iterate.quorum import quorum_of
 from jaxipm.ipm.iterate.residuals import RecentProgress, measure
 from jaxipm.ipm.iterate.safeguards import Safeguard, switched
 from jaxipm.ipm.plan import Plan
@@ -24,7 +25,8 @@ from jaxipm.ipm.start.cold import FIRST_MU
 from jaxipm.ipm.start.first_point import first_point
 from jaxipm.ipm.state import State
 from jaxipm.ipm.steps import proximal, restoration
-from jaxipm.ipm.steps.method import Move, Request
+from jaxipm.ipm.steps.method import Move, PutOff, Request
+from jaxipm.ipm.steps.search import no_search
 from jaxipm.ipm.termination import best, divergence, progress
 from jaxipm.ipm.termination.verdict import judge
 from jaxipm.kkt import inertia
@@ -56,22 +58,32 @@ def step(plan: Plan, job: Job, batched_parameters: Any, state: State, occupied: 
         guidance=barrier.guidance,
         inertia_correction=state.inertia_correction,
         dual_regularisation=proximal.effective_delta(iterate, state.dual_regularisation),
+        quorum=quorum_of(state.result.status == RUNNING),
+        earlier_search=state.search,
     )
     request = restoration.take_over(iterate, request)
     move = plan.method.advance(iterate, state.method, request)
 
-    occupied = occupied if move.repeat is None else occupied & (move.repeat == 0)
-    result, latest = trace.record(plan, iterate, state.barrier.mu, state.shown, result, occupied)
     now = Situation(iterate, verdict, review, monitor, result, move, state.recovery)
-    after = _move_on(plan, state._replace(barrier=barrier, hessian=hessian, latest=latest), now, request)
-    return after if move.repeat is None else _with_repeats(state, after, move.repeat)
+    retry = relocation.relocate(now, request.quorum)
+
+    put_off = move.put_off and move.put_off._replace(waiting=move.put_off.waiting | retry.waiting)
+    occupied = occupied if put_off is None else occupied & ~put_off.waiting
+    result, latest = trace.record(plan, iterate, state.barrier.mu, state.shown, result, occupied)
+    after = state._replace(barrier=barrier, hessian=hessian, latest=latest)
+    after = _move_on(plan, after, now._replace(result=result), request, retry)
+    return after if put_off is None else _with_waiting_lanes(state, after, put_off)
 
 
-def _with_repeats(before: State, after: State, shift: Array) -> State:
-    """A lane whose inertia was wrong stays as it was, and takes the pass again with a larger δ_w."""
+def _with_waiting_lanes(before: State, after: State, put_off: PutOff) -> State:
+    """A lane that was put off stays as it was, but for its next δ_w and how far its search has come."""
+    waiting, shift, search = put_off
     before = before._replace(latest=after.latest, result=before.result._replace(history=after.result.history))
-    state = lanes.select(shift > 0, before, after)
-    return state._replace(inertia_correction=state.inertia_correction._replace(repeat=shift))
+    state = lanes.select(waiting, before, after)
+    assert before.search is not None and before.inertia_correction.repeat is not None
+    shift = jnp.where(shift > 0, shift, before.inertia_correction.repeat * waiting)
+    search = lanes.select(search.pending, search, before.search._replace(pending=before.search.pending & waiting))
+    return state._replace(inertia_correction=state.inertia_correction._replace(repeat=shift), search=search)
 
 
 def evaluate_derivatives(plan: Plan, model: Model, state: State) -> tuple[Iterate, Any]:
@@ -92,7 +104,7 @@ def evaluate_derivatives(plan: Plan, model: Model, state: State) -> tuple[Iterat
     return iterate, memory
 
 
-def _move_on(plan: Plan, state: State, now: Situation, request: Request) -> State:
+def _move_on(plan: Plan, state: State, now: Situation, request: Request, retry: Relocation) -> State:
     """Take the move, or a retry in its place, and let each strategy remember what happened."""
     iterate, move, model = now.iterate, now.move, now.iterate.model
     point = lanes.select(lanes.keep(move.taken), move.point, state.point)
@@ -101,7 +113,6 @@ def _move_on(plan: Plan, state: State, now: Situation, request: Request) -> Stat
         point, feasible_mode = slacks.enter_feasible_mode(model, point, feasible_mode, slacks.FEASIBLE_MARGIN)
     delta = proximal.next_delta(iterate, state.dual_regularisation, point, request.step)
 
-    retry = relocation.relocate(now)
     point = lanes.select(retry.taken, retry.point, point)
     afresh, first_barrier = retry.resets(Reset.MULTIPLIERS), retry.resets(Reset.BARRIER)
     phase, restoration_memory, mu = iterate.phase, state.restoration, move.mu
@@ -195,6 +206,7 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
         first_cones, point = cones.start(model, point, job.warm and job.warm.cones, is_warm, share)
     x, none = point.v[: model.n], lanes.codes(mu, 0)
     theta = lanes.norm(model.residual(point.v, point.rows))
+    correction = inertia.first_correction(mu)
     state = State(
         scales=model.scales,
         box=model.box,
@@ -205,9 +217,10 @@ def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
         barrier=Barrier.start(mu, model.box.mean(point.gap * point.z), theta, plan.progress),
         restoration=restoration.Restoration.start(mu, plan.needs.restoration) if plan.flat.row_count else None,
         recovery=relocation.first_memory(plan.needs, x),
-        inertia_correction=inertia.first_correction(mu),
+        inertia_correction=correction,
         dual_regularisation=proximal.first_delta(model),
         method=plan.method.start(model, point, theta),
+        search=None if correction.repeat is None else no_search(point, plan.needs.curved_rows),
         hessian=plan.hessian.start(model, point),
         monitor=progress.Monitor.start(mu, plan.needs),
         result=Result(

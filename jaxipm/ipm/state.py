@@ -10,6 +10,7 @@ from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.recovery.retry import Recovery
 from jaxipm.ipm.steps.method import StepReport
 from jaxipm.ipm.steps.restoration import Restoration
+from jaxipm.ipm.steps.search import Search
 from jaxipm.ipm.termination.progress import Monitor
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.model.box import Box
@@ -33,6 +34,8 @@ class State(NamedTuple):
     dual_regularisation: Array
     method: Any
     """The step method's memory: a filter, or a penalty and a radius."""
+    search: Search | None
+    """The line searches that have been put off, on a back end that puts work off."""
     hessian: Any
     monitor: Monitor
     result: Result

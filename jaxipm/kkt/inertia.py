@@ -27,7 +27,7 @@ Less would leave the direction as it was."""
 
 def first_correction(like: Array) -> InertiaCorrection:
     zero = jnp.zeros_like(like)
-    return InertiaCorrection(last=zero, floor=zero, repeat=zero if backend().tuning.one_shift_per_pass else None)
+    return InertiaCorrection(last=zero, floor=zero, repeat=None if backend().tuning.quorum_share is None else zero)
 
 
 def next_shift(failed: Array, memory: InertiaCorrection, typical: Array) -> Array:

@@ -22,10 +22,10 @@ from jaxipm.model.box import Box
 from jaxipm.model.cones import ConeInputs, ConeLayout, WithCones, components_along, lagrangian_slopes
 from jaxipm.model.derivatives import first_order, lagrangian_gradient, second_order, second_products
 from jaxipm.model.flat import FlatProblem, Parameters
+from jaxipm.model.influence import varying_rows
 from jaxipm.model.job import Job, vmap_axes
 from jaxipm.model.scaling import Scales
 from jaxipm.model.sharing import sharing
-from jaxipm.model.sparsity.patterns import varying_rows
 
 
 class FirstDerivatives(NamedTuple):

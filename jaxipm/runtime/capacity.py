@@ -22,6 +22,8 @@ MOST_BLOCKS, CALL_BYTES = 32, 32 * 2**20
 inputs and results. Long calls are better, because lanes idle at the end of each."""
 BLOCKS_FOR_A_RUN = 4
 """A batch is cut into r runs if it has this many blocks times r². Idle lanes then cost a single core about 5%."""
+TAIL_OVER_MEAN = 3
+"""A batch's slowest member takes about this many times the mean passes. It is from 2 to 10 in the dense families."""
 
 
 def dense_bytes(flat: FlatProblem, options: Options) -> int:
@@ -73,7 +75,10 @@ def require_memory(flat: FlatProblem, options: Options, members: int) -> None:
 
 
 def lane_count(flat: FlatProblem, options: Options, batch_size: int, shared_jacobian: bool = False) -> int:
-    """The back end's number if it fits its budget, `memory_limit` and the batch; or else a power of two that does."""
+    """The back end's number if it fits its budget, `memory_limit` and the batch; or else a power of two that does.
+
+    Where lanes are dear, it is nearer to the number that finishes the batch soonest.
+    """
     if options.lanes is not None:
         return max(1, min(options.lanes, batch_size))
     n, size = flat.x.size, flat.x.size + flat.row_count
@@ -88,6 +93,10 @@ def lane_count(flat: FlatProblem, options: Options, batch_size: int, shared_jaco
     fitting = max(1, int(min(limits.budget, options.memory_limit)) // needed)
     if recorded := HISTORY_COPIES * history_bytes(flat, options) + pair_bytes(flat, options):
         fitting = max(1, int(min(fitting, options.memory_limit / recorded)))
+    # A batch takes members·mean/lanes + tail passes, each of which costs 1 + lanes/balanced. This makes that least.
+    best = math.sqrt(batch_size * limits.balance / needed / TAIL_OVER_MEAN)
+    if best < batch_size / 2:
+        fitting = min(fitting, max(1, int(math.sqrt(2) * best)))
     return max(1, min(limits.most if fitting >= limits.most else 1 << (fitting.bit_length() - 1), batch_size))
 
 

@@ -1,6 +1,7 @@
 """Every branch that only an accelerator takes, forced on the CPU by `target="gpu"`."""
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxipm import Status
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.backends import accelerator, selection
 from jaxipm.backends.cpu import each_lane
+from jaxipm.backends.numpy.interpreter import translation
 from jaxipm.linalg import levels
 from jaxipm.options import Options
 from jaxipm.runtime import capacity
@@ -69,6 +71,41 @@ def test_a_pass_that_is_taken_again_for_its_inertia_leaves_no_mark(options):
     usual, other = solve(NEAR_THE_TOP), as_accelerator(solve, NEAR_THE_TOP)
     assert usual.success and np.nanmax(usual.history.shift) > 0
     close((other.history, other.iterations, other.evaluations), (usual.history, usual.iterations, usual.evaluations))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [dict(lanes=24, history=12), dict(method="hybrid"), dict(feasible=True)])
+def test_members_that_are_put_off_take_the_same_steps(options, monkeypatch):
+    """Targets near the obstacle backtrack, correct, restore and retry. A large quorum puts most of that off."""
+    targets = np.column_stack([np.linspace(0.6, 0.9, 48), np.linspace(0.3, 1.5, 48)[np.arange(48) * 11 % 48]])
+
+    def solve(targets, target):
+        found = jaxipm.solve_batch(
+            arm.problem(), arm.x0, targets, in_axes=(None, 0), max_iter=50, target=target, **options
+        )
+        return found.iterations, found.status, found.x, found.evaluations, found.history
+
+    def with_share(share):
+        trips, tuning = [], accelerator.BACKEND.tuning._replace(quorum_share=share)
+        with monkeypatch.context() as patch:
+            patch.setattr(selection, "load", functools.partial(_load, selection.load, accelerator.Accelerator(tuning)))
+            patch.setattr(translation, "_while", functools.partial(_counting_loop, translation._while, trips))
+            jax.clear_caches()
+            return as_accelerator(solve, targets), sorted(map(trips.count, set(trips)))
+
+    (prompt, prompt_trips), (put_off, other_trips) = with_share(0.0), with_share(0.3)
+    jax.clear_caches()
+    assert Status.SOLVED in prompt[1] and prompt[0].max() > 30 and other_trips != prompt_trips
+    close(put_off, prompt, 1e-12)
+
+
+def _load(load, instead, name, plain):
+    return instead if (name, plain) == ("gpu", False) else load(name, plain)
+
+
+def _counting_loop(loop, trips, test, body, *operands):
+    counted = SimpleNamespace(run=lambda *given: trips.append(test) or test.run(*given))
+    return loop(counted, body, *operands)
 
 
 @pytest.mark.slow
@@ -133,3 +170,11 @@ def test_the_lanes_follow_the_memory_of_the_device(gib, expected, monkeypatch):
     with selection.for_target("gpu"):
         assert capacity.lane_count(flat, Options(), 10**6) == expected
         assert capacity.lane_count(flat, Options(lanes=48), 10**6) == 48 == capacity.lane_count(flat, Options(), 48)
+
+
+def test_a_middling_batch_gets_fewer_lanes_than_members_so_that_its_tail_is_narrow(monkeypatch):
+    monkeypatch.setattr(accelerator, "device_bytes", lambda: 80 * 2**30)
+    flat = flatten_problem(arm.problem(), arm.x0, (np.zeros(2),))[0]
+    with selection.for_target("gpu"):
+        lanes = [capacity.lane_count(flat, Options(), size) for size in (4096, 65536, 2**18)]
+    assert lanes == [4096, 16384, 32768]

@@ -191,6 +191,7 @@ def test_the_review_gives_up_on_an_objective_that_only_creeps_towards_zero():
     iterate = SimpleNamespace(
         needs=SimpleNamespace(restoration=True),
         restoring=zero > 0,
+        unwanted_residual=zero[None],
         point=SimpleNamespace(objective=objective, gap=np.ones((1, 2)), z=np.zeros((1, 2))),
         local=SimpleNamespace(theta=zero, dual_residual=zero[None], cone_gaps=None),
         optimality=SimpleNamespace(violation=zero, kkt=np.ones(2)),

@@ -19,9 +19,9 @@ from jaxipm.linalg.dense import DenseCurvature, DenseMatrix
 from jaxipm.linalg.operators import Curvature
 from jaxipm.model import cones, derivatives
 from jaxipm.model.flat import FlatProblem
+from jaxipm.model.influence import varying_rows
 from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.scaled import FirstDerivatives, Model, hessian_in_scaled_units, in_scaled_units
-from jaxipm.model.sparsity.patterns import varying_rows
 from jaxipm.model.trees import TreeLayout
 from jaxipm.unstable import ShapedArray
 

@@ -66,8 +66,11 @@ class Iterate(NamedTuple):
 
     @property
     def unwanted_residual(self) -> Array:
-        """The residual for the step to remove. In restoration it is zero, since y already satisfies r + θ·y = 0."""
-        return jnp.where(self.phase == int(Phase.OPTIMISATION), self.local.residual, 0)
+        """The residual for the step to remove. Restoration's rows are r + θ·y = 0, and settling removes none."""
+        residual = self.local.residual
+        if self.needs.restoration:
+            residual += jnp.where(self.restoring, self.local.theta * self.point.y, 0)
+        return jnp.where(self.settling, 0, residual)
 
     @property
     def barrier_curvature(self) -> Array:

@@ -13,6 +13,7 @@ from jaxipm.ipm.iterate import slacks
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.needs import Needs
 from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.iterate.quorum import served
 from jaxipm.ipm.iterate.safeguards import Safeguard, switched
 from jaxipm.ipm.recovery.retry import Destination, Recovery, Reset, Retry, Situation
 from jaxipm.ipm.recovery.table import RETRIES
@@ -29,6 +30,8 @@ class Relocation(NamedTuple):
     """The retry's place in `RETRIES`, from 1; or 0 in the lanes that take none."""
     fault: Array
     """Unless it is `Fault.NONE`, the lane ends as STALLED."""
+    waiting: Array
+    """The lanes whose retry has been put off."""
 
     @property
     def taken(self) -> Array:
@@ -53,10 +56,11 @@ def first_memory(needs: Needs, x: Array) -> Recovery | None:
     return Recovery.start(x, _needed(needs)) if needs.retries else None
 
 
-def relocate(now: Situation) -> Relocation:
+def relocate(now: Situation, quorum: Array | None) -> Relocation:
     """Take each lane's retry. In a solve without retries, only turn the successes that need one into stalls."""
     iterate, none = now.iterate, lanes.codes(now.iterate.x, 0)
-    blank, retries = Relocation(jax.tree.map(jnp.zeros_like, iterate.point), none, none), _needed(iterate.needs)
+    blank = Relocation(jax.tree.map(jnp.zeros_like, iterate.point), none, none, lanes.flags(none, False))
+    retries = _needed(iterate.needs)
     if not iterate.needs.retries:
         withheld = [(retry.applies(now), retry.if_off) for retry in retries.values() if retry.if_off]
         return blank._replace(fault=lanes.first_code(withheld, none))
@@ -65,7 +69,10 @@ def relocate(now: Situation) -> Relocation:
         for place, retry in retries.items()
     }
     any_wanted = functools.reduce(jnp.logical_or, wanted.values())
-    return backend().rarely(any_wanted, lambda: _relocate(now, retries, wanted), blank)
+    if now.move.put_off is not None:
+        any_wanted &= ~now.move.put_off.waiting
+        blank = blank._replace(waiting=any_wanted)
+    return backend().rarely(served(any_wanted, quorum), lambda: _relocate(now, retries, wanted), blank)
 
 
 def _relocate(now: Situation, retries: dict[int, Retry], wanted: dict[int, Array]) -> Relocation:
@@ -80,7 +87,7 @@ def _relocate(now: Situation, retries: dict[int, Retry], wanted: dict[int, Array
         x, row = jnp.where(wants, there, x), jnp.where(wants, place, row)
     point = _point_at(now.iterate, x, afresh=_resets(row, Reset.MULTIPLIERS))
     refused = [((row == place) & ~one.accepts(now, point), 0) for place, one in retries.items() if one.accepts]
-    return Relocation(point, lanes.first_code(refused, row), fault)
+    return Relocation(point, lanes.first_code(refused, row), fault, lanes.flags(x, False))
 
 
 def _point_at(iterate: Iterate, x: Array, afresh: Array) -> Point:

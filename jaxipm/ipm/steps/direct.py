@@ -16,9 +16,10 @@ from jaxipm.ipm.barrier.rule import Rule, least_mu_where_nonconvex
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.log_barrier import phi_gradient
 from jaxipm.ipm.iterate.newton import Newton
+from jaxipm.ipm.iterate.quorum import served
 from jaxipm.ipm.iterate.safeguards import Safeguard, switched
 from jaxipm.ipm.steps import proximal, saddle
-from jaxipm.ipm.steps.method import Move, Request, StepReport
+from jaxipm.ipm.steps.method import Move, PutOff, Request, StepReport
 from jaxipm.ipm.steps.search import Acceptance, Search, line_search
 from jaxipm.ipm.steps.trial import Baseline, Trial, accept
 from jaxipm.kkt import inertia
@@ -48,6 +49,9 @@ class NewtonStep(NamedTuple):
     """Conditional MPC's corrected direction, and the lanes that try it."""
     escape: saddle.Escape
     repeat: Array | None
+    """See `PutOff.shift`."""
+    unfinished: Array
+    """The lanes whose direction needs rare work that has been put off."""
 
 
 def newton_step(iterate: Iterate, rule: Rule, request: Request, correct_inertia: Array) -> NewtonStep:
@@ -70,28 +74,40 @@ def newton_step(iterate: Iterate, rule: Rule, request: Request, correct_inertia:
     rhs = newton.rhs(mu, None if proposal.conditional else corrector)
     # The check for an inflection reads the next step. Without a guess, only the lanes that are solved for have one.
     solved_for = wanted | (checking & factors.ok) if guess is None else wanted
-    direction, consistent, escape = _directions(newton, newton.system.begin(*rhs, solved_for, guess), checking)
+    solving = newton.system.begin(*rhs, solved_for, guess)
+    direction, consistent, escape, unfinished = _directions(newton, solving, checking, request.quorum)
     opening = None
     if corrector is not None and proposal.conditional:
         opening = _corrected(newton, direction, corrector, mu, tau, wanted & guidance.free & consistent)
     slope = lanes.total(phi_gradient(model, iterate.local, point.gap, mu) * direction.dv)
+    base = Baseline.of(iterate, mu)
     return NewtonStep(
-        newton, direction, consistent, mu, tau, Baseline.of(iterate, mu), slope, corrector, opening, escape, repeat
+        newton, direction, consistent, mu, tau, base, slope, corrector, opening, escape, repeat, unfinished
     )
 
 
-def _directions(newton: Newton, solving: Solving, checking: Array) -> tuple[Direction, Array, saddle.Escape]:
-    """Newton's direction, whether it meets the linearised rows, and in the `checking` lanes any way out of a saddle."""
+class _Directions(NamedTuple):
+    newton: Direction
+    consistent: Array
+    """Whether Newton's direction meets the linearised rows."""
+    escape: saddle.Escape
+    unfinished: Array
 
-    def in_full() -> tuple[Direction, Array, saddle.Escape]:
+
+def _directions(newton: Newton, solving: Solving, checking: Array, quorum: Array | None) -> _Directions:
+    """Newton's direction, and in the `checking` lanes any way out of a saddle."""
+
+    def in_full() -> _Directions:
         direction, consistent = newton.system.finish(solving, newton.iterate.needs.rescue)
-        return direction, consistent, saddle.find_escape(newton, direction.dv, checking)
+        escape = saddle.find_escape(newton, direction.dv, checking)
+        return _Directions(direction, consistent, escape, lanes.flags(checking, False))
 
-    def as_usual() -> tuple[tuple[Direction, Array, saddle.Escape], Array]:
-        direction, unfinished = newton.system.so_far(solving)
+    def as_usual() -> tuple[_Directions, Array]:
+        direction, inaccurate = newton.system.so_far(solving)
         suspect, creeping = saddle.suspects(newton, direction.dv, checking)
-        outcome = direction, lanes.flags(checking, True), saddle.no_escape(newton.iterate)
-        return outcome, unfinished | suspect | creeping
+        unfinished = inaccurate | suspect | creeping
+        usual = _Directions(direction, lanes.flags(checking, True), saddle.no_escape(newton.iterate), unfinished)
+        return usual, served(unfinished, quorum)
 
     return backend().with_fast_path(in_full, as_usual)
 
@@ -122,6 +138,7 @@ def search_along(
     plain = lanes.select(escape.found, Direction(escape.dv, jnp.zeros_like(point.y)), step.direction)
     stepping = request.any_step if escape.doubtful is None else request.any_step | escape.doubtful
     wanted = (stepping & factors.ok & lanes.all_finite(plain.dv)) | escape.found
+    wanted &= ~step.unfinished
     opening = step.opening and (step.opening[0], step.opening[1] & request.step)
     ordinary, longest = request.step, None
     if one_length:
@@ -135,6 +152,8 @@ def search_along(
         wanted,
         opening,
         longest,
+        request.quorum,
+        request.earlier_search,
     )
 
     target = mu
@@ -145,7 +164,8 @@ def search_along(
     # Rows that cannot all be met have no multipliers: dy is then only their residual over δ_c. But rows that already
     # hold can conflict only by rounding.
     has_multipliers = step.consistent | (iterate.optimality.violation <= iterate.model.job.tol)
-    y_length = jnp.minimum(length, longest_step(point.z, dz, step.tau))
+    # Restoration's y + dy is a linearised residual over θ, which is bounded however short the step.
+    y_length = jnp.where(iterate.restoring, 1, jnp.minimum(length, longest_step(point.z, dz, step.tau)))
     y = jnp.where(
         switched(Safeguard.KEEP_MULTIPLIERS, iterate.model, has_multipliers, True),
         point.y + y_length * direction.dy,
@@ -175,10 +195,17 @@ def search_along(
         shift=factors.shift,
         memory=None,
         report=StepReport(kind, length * search.accepted, share * dual_length * search.accepted, factors.shift),
-        repeat=step.repeat,
+        put_off=_put_off(step, search),
         direction=direction.dv if iterate.needs.cones else None,
     )
     return move, search
+
+
+def _put_off(step: NewtonStep, search: Search) -> PutOff | None:
+    if step.repeat is None:
+        return None
+    waiting = (step.repeat > 0) | step.unfinished | search.pending
+    return PutOff(waiting, step.repeat, search.to_resume(step.newton.iterate.needs.curved_rows))
 
 
 def _in_every_mode(step: NewtonStep, usual: Acceptance, dual_regularisation: Array) -> Acceptance:
@@ -188,9 +215,9 @@ def _in_every_mode(step: NewtonStep, usual: Acceptance, dual_regularisation: Arr
     special = restoring | escape.found
     restoration_slope = step.slope
     if iterate.needs.restoration:
-        restoration_slope -= backend().branch(
+        restoration_slope += backend().branch(
             restoring,
-            lambda: lanes.total(point.y * step.newton.system.row_change(step.direction.dv)),
+            lambda: lanes.total(local.residual * step.newton.system.row_change(step.direction.dv)) / base.theta,
             jnp.zeros_like(step.slope),
         )
     unit = jnp.where(restoring, base.theta, iterate.optimality.objective_unit)

@@ -79,7 +79,7 @@ def _cautious(step: NewtonStep) -> NewtonStep:
     inactive, and once that gap is nearly closed, every later step is short.
     """
     iterate = step.newton.iterate
-    left = jnp.minimum(CAUTION * lanes.norm_inf(iterate.unwanted_residual), 0.5)
+    left = jnp.minimum(CAUTION * lanes.norm_inf(iterate.unwanted_residual), 0.5) * ~iterate.restoring
     return step._replace(tau=jnp.minimum(step.tau, 1 - switched(Safeguard.CAUTIOUS_STEPS, iterate.model, left, 0)))
 
 

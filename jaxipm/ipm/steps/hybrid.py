@@ -16,7 +16,7 @@ from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.ipm.steps.direct import newton_step, search_along
 from jaxipm.ipm.steps.merit import FIRST_PENALTY, Merit, armijo_test, metric_length, slack_metric
-from jaxipm.ipm.steps.method import Move, Request, StepReport
+from jaxipm.ipm.steps.method import Move, PutOff, Request, StepReport
 from jaxipm.ipm.steps.search import Acceptance
 from jaxipm.ipm.steps.trust_region import trust_region_step
 from jaxipm.model.box import longest_step
@@ -58,16 +58,17 @@ class HybridMethod:
             shift=zero,
             memory=merit,
             report=StepReport(lanes.codes(zero, StepKind.REJECTED), primal_length=zero, dual_length=zero, shift=zero),
-            repeat=None if request.inertia_correction.repeat is None else zero,
+            put_off=request.earlier_search and PutOff(no, zero, request.earlier_search._replace(pending=no)),
         )
         move = lanes.when_any(
             direct.any_step | direct.curvature_check, lambda: self._direct(iterate, direct, merit), move
         )
         falls_back = request.step & ~move.taken
+        falls_back = falls_back if move.put_off is None else falls_back & ~move.put_off.waiting
         mu = guidance.settle(iterate, loqo_mu(iterate))
         trusted = functools.partial(trust_region_step, iterate, merit, mu, request._replace(step=falls_back))
-        final = lanes.when_any(falls_back, trusted, move._replace(repeat=None))
-        return final._replace(trials=final.trials + move.trials * falls_back, repeat=move.repeat)
+        final = lanes.when_any(falls_back, trusted, move._replace(put_off=None))
+        return final._replace(trials=final.trials + move.trials * falls_back, put_off=move.put_off)
 
     def _direct(self, iterate: Iterate, request: Request, merit: Merit) -> Move:
         point, special = iterate.point, request.restore | request.curvature_check

@@ -7,6 +7,7 @@ from jax import Array
 from jaxipm.ipm.barrier.rule import Guidance
 from jaxipm.ipm.iterate.current import Iterate
 from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.steps.search import Search
 from jaxipm.kkt.interface import InertiaCorrection
 from jaxipm.model.scaled import Model
 
@@ -24,6 +25,9 @@ class Request(NamedTuple):
     guidance: Guidance
     inertia_correction: InertiaCorrection
     dual_regularisation: Array
+    quorum: Array | None = None
+    earlier_search: Search | None = None
+    """With a quorum, the searches that earlier passes have left pending."""
 
     @property
     def any_step(self) -> Array:
@@ -39,6 +43,15 @@ class StepReport(NamedTuple):
     shift: Array
     retry: Array | None = None
     """The retry that took the step's place, if any, as a position in `RETRIES` counted from 1."""
+
+
+class PutOff(NamedTuple):
+    """The lanes that could not finish their step in this pass, and what they will need when they take it again."""
+
+    waiting: Array
+    shift: Array
+    """The next δ_w in the lanes whose inertia was wrong, and 0 in others."""
+    search: Search
 
 
 class Move(NamedTuple):
@@ -59,8 +72,8 @@ class Move(NamedTuple):
     shift: Array
     memory: Any
     report: StepReport
-    repeat: Array | None = None
-    """The next δ_w in the lanes that must repeat this pass, and 0 in others. None unless each pass tries one δ_w."""
+    put_off: PutOff | None = None
+    """It is None if there is no quorum."""
     direction: Array | None = None
     """The change of v that a length of 1 would have made. It is given only if cones need it."""
 

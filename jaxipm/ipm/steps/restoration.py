@@ -1,7 +1,8 @@
 """Feasibility restoration: minimise θ = ‖r‖₂ within the box, by the direct step.
 
-θ ≤ ‖r‖²/(2θ_k) + θ_k/2 with equality at the current point. A Newton step on that bound is the usual system with
-no objective, y = −r/θ and a dual regularisation of θ.
+θ ≤ ‖r‖²/(2θ_k) + θ_k/2 with equality at the current point. A primal-dual Newton step on that bound is the usual
+system with no objective, the rows r + θ·y = 0 and a dual regularisation of θ. y starts at −r/θ and is then a variable
+of its own. Were it tied to r, each step's second-order error in a stiff row would fill the next Hessian with noise.
 """
 
 from typing import NamedTuple
@@ -37,7 +38,11 @@ step down to `LIGHT_MU`·θ. With a tenth of that start, some trajectories fall 
 MU_FACTORS = 0.1, 0.9
 """Each step multiplies μ by a factor in this range, whether or not a barrier problem has been solved."""
 CONVERGING = 0.1
-"""Once the dual residual is below this, μ falls in proportion to it."""
+"""Once `_newton_error` is below this, μ falls in proportion to it."""
+DAMPING = 3e-2
+"""δ_w is at least this times restoration's KKT error over the size of x, as in Levenberg and Marquardt's method. The
+violation is flat along the rows that hold, and an undamped step runs so far along them that their curvature spoils it.
+"""
 
 
 class Restoration(NamedTuple):
@@ -61,10 +66,10 @@ def next_mu(iterate: Iterate, mu: Array, idle: Array) -> Array:
     """Restoration's next μ in the lanes that are restoring, and zero in the others."""
     if not iterate.needs.restoration:
         return jnp.zeros_like(mu)
-    theta, dual = iterate.local.theta, lanes.norm_inf(iterate.local.dual_residual)
-    solved = monotone.barrier_error(iterate, mu, theta) <= monotone.BARRIER_TOLERANCE * mu / theta
+    theta, error = iterate.local.theta, _newton_error(iterate)
+    solved = jnp.maximum(monotone.barrier_error(iterate, mu, theta), error) <= monotone.BARRIER_TOLERANCE * mu / theta
     most = jnp.where(solved | idle, mu * jnp.minimum(monotone.LINEAR_FACTOR, jnp.sqrt(mu / theta)), mu)
-    wanted = jnp.clip(FIRST_MU * theta * jnp.minimum(dual / CONVERGING, 1), *(share * most for share in MU_FACTORS))
+    wanted = jnp.clip(FIRST_MU * theta * jnp.minimum(error / CONVERGING, 1), *(share * most for share in MU_FACTORS))
     wanted = jnp.where(mu > LIGHT_MU * theta, 0.5 * mu, wanted)
     wanted = jnp.maximum(wanted, iterate.model.job.tol * theta)
     return jnp.where(iterate.restoring, jnp.where(wanted > 0, wanted, mu), 0)
@@ -72,12 +77,24 @@ def next_mu(iterate: Iterate, mu: Array, idle: Array) -> Array:
 
 def take_over(iterate: Iterate, request: Request) -> Request:
     """In the lanes that are restoring, ask for restoration's step in place of the method's."""
+    if not iterate.needs.restoration:
+        return request
     restoring = iterate.restoring
+    length = jnp.maximum(jnp.maximum(lanes.norm_inf(iterate.x), iterate.local.theta), 1)
+    damping = jnp.where(restoring, DAMPING * jnp.fmin(stationarity(iterate), 1) / length, 0)
+    floor = jnp.fmax(request.inertia_correction.floor, switched(Safeguard.DAMPING, iterate.model, damping, 0))
     return request._replace(
+        inertia_correction=request.inertia_correction._replace(floor=floor),
         step=request.step & ~restoring,
         restore=request.step & restoring,
         dual_regularisation=jnp.where(restoring, iterate.local.theta, request.dual_regularisation),
     )
+
+
+def _newton_error(iterate: Iterate) -> Array:
+    """The error in restoration's equations, other than complementarity."""
+    in_rows = lanes.norm_inf(iterate.unwanted_residual) / iterate.local.theta
+    return jnp.maximum(lanes.norm_inf(iterate.local.dual_residual), in_rows)
 
 
 def stationarity(iterate: Iterate) -> Array:
@@ -86,7 +103,7 @@ def stationarity(iterate: Iterate) -> Array:
     product = lanes.largest(point.gap * point.z)
     if local.cone_gaps is not None:
         product = jnp.maximum(product, lanes.largest(local.cone_gaps.gap * local.cone_gaps.weight))
-    return jnp.maximum(lanes.norm_inf(local.dual_residual), product / local.theta)
+    return jnp.maximum(_newton_error(iterate), product / local.theta)
 
 
 def _creeping(iterate: Iterate, before: Array, move: Move, theta: Array) -> Array:
@@ -144,7 +161,7 @@ def enter_or_leave(
     fresh_z = jnp.minimum(mu / point.gap, jnp.where(entering, 1, LARGEST_MULTIPLIER).astype(mu.dtype))
     z = jnp.where((entering | leaving) & model.box.paired, fresh_z, point.z)
     point = tie_multipliers(model, point._replace(z=z, y=jnp.where(leaving, 0, point.y)))
-    point = point._replace(y=jnp.where(now, -residual / theta, point.y))
+    point = point._replace(y=jnp.where(entering, -residual / theta, point.y))
     return phase, Restoration(creeping, jnp.where(entering, next_goal, goal), saved_mu), point, mu
 
 

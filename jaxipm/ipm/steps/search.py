@@ -1,7 +1,7 @@
 """Backtracking with second-order corrections, under any acceptance test."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxipm.arrays import lanes
 from jaxipm.backends.selection import backend
 from jaxipm.ipm.iterate.newton import Newton
 from jaxipm.ipm.iterate.point import Point
+from jaxipm.ipm.iterate.quorum import served
 from jaxipm.ipm.steps.trial import Trial, evaluate, no_trial
 from jaxipm.kkt.system import Direction
 
@@ -60,6 +61,28 @@ class Search(NamedTuple):
             no_trial(point), no, wanted, length, none, none, none, on_correction, corrected, corrected_length, length
         )
 
+    def to_resume(self, curved_rows: bool) -> "Search":
+        """What a later pass needs to go on. A lane that still lacks its correction goes back one trial to make it."""
+        kept: Any = self.corrected if curved_rows else None, None, None
+        search = self._replace(corrected=kept[0], trial=kept[1], accepted=kept[2])
+        if not curved_rows:
+            return search
+        back = self.on_correction
+        return search._replace(
+            trials=self.trials - back,
+            corrections=self.corrections - back,
+            on_correction=back & (self.corrections > 1),
+            last_theta=jnp.where(back, jnp.inf, self.last_theta),
+        )
+
+    def resumed(self, earlier: "Search") -> "Search":
+        """Go on from `earlier` in the lanes where that is still pending."""
+        fields: Any = (
+            new if old is None else lanes.select(earlier.pending & self.pending, old, new)
+            for old, new in zip(earlier, self)
+        )
+        return Search(*fields)
+
     def step(self, plain: Direction, full_length: Array, arc: Array | None) -> tuple[Direction, Array]:
         """The trial's direction and length. In the lanes of `arc`, backtracking bends with the correction.
 
@@ -83,11 +106,14 @@ def line_search(
     wanted: Array,
     opening: tuple[Direction, Array] | None = None,
     at_most: Array | None = None,
+    quorum: Array | None = None,
+    earlier: Search | None = None,
 ) -> tuple[Search, Direction, Array]:
     """Search along `plain` in the `wanted` lanes, up to a length of `at_most`.
 
     `opening` is a direction to try first, with the lanes that try it. Returns the last trial's direction and length
     too. In feasible mode the search follows an arc, since a straight line soon leaves a curved row that must be kept.
+    With a `quorum` some lanes may be left pending, and they go on from that `earlier` search in their next pass.
     """
     iterate = newton.iterate
     point = iterate.point
@@ -134,15 +160,23 @@ def line_search(
 
         if not iterate.needs.curved_rows:
             return search
-        found = lanes.when_any(
+        found = backend().branch(
             search.pending & search.on_correction, correct, (search.corrected, search.corrected_length)
         )
         return search._replace(corrected=found[0], corrected_length=found[1])
 
     corrected, on_correction = opening or (plain, lanes.flags(mu, False))
     first = Search.start(point, wanted, full_length, on_correction, corrected, longest(corrected))
-    search = backend().until_done(try_once, with_correction, lambda search: search.pending, first)
+    first = first if earlier is None else first.resumed(earlier)
+    search = backend().until_done(try_once, with_correction, lambda search: served(search.pending, quorum), first)
     return search, *search.step(plain, full_length, iterate.feasible_mode)
+
+
+def no_search(point: Point, curved_rows: bool) -> Search:
+    """The `Search.to_resume` of lanes that have none pending."""
+    zero, no = jnp.zeros_like(point.objective), lanes.flags(point.v, False)
+    direction = Direction(jnp.zeros_like(point.v), jnp.zeros_like(point.y))
+    return Search.start(point, no, zero, no, direction, zero).to_resume(curved_rows)
 
 
 def _should_correct(search: Search, trial: Trial, acceptance: Acceptance) -> Array:

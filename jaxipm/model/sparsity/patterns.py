@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -20,21 +19,6 @@ from jaxipm.model.program import equations
 from jaxipm.model.sparsity.facts import Fact, TooDense, Unions, sizes
 from jaxipm.model.sparsity.flow import Walk
 from jaxipm.unstable import eval_context
-
-MOST_ENTRIES = 1e5
-"""The most entries of a pattern that is computed only to find constant rows. With more, every row is taken to vary."""
-
-
-def varying_rows(flat: FlatProblem, x: Array, parameters: Parameters, free: Array) -> Array:
-    """1 for each row that may depend on one of the `free` variables at some x, and 0 for the others."""
-    try:
-        pattern = flat.sparsity.jacobian.pattern.structure() if flat.sparsity else jacobian_pattern(flat, MOST_ENTRIES)
-    except TooDense:
-        return jnp.full(flat.row_count, jnp.max(free))
-    if flat.known_limits.none_fixed:
-        return jnp.asarray(np.diff(pattern.indptr) > 0, free.dtype)
-    rows, columns = pattern.nonzero()
-    return jnp.minimum(jnp.zeros(flat.row_count, free.dtype).at[rows].add(free[columns]), 1)
 
 
 def jacobian_pattern(flat: FlatProblem, budget: float) -> sparse.csr_array:
