@@ -39,17 +39,22 @@ def needs_second_point(gradient_size: Array) -> Array:
     return ~((gradient_size >= SMALL_GRADIENT) & (gradient_size < jnp.inf))
 
 
-def function_scales(here: Array, there: Array, violation: Array) -> Array:
+def function_scales(here: Array, there: Array, violation: Array, margin: Array) -> Array:
     """Bring a huge gradient down to `LARGEST_GRADIENT`, and a tiny one up to about 1.
 
     `here` and `there` are the gradients' sizes at the start and at a second point. A violated row whose tiny
     gradient differs between them is on a plateau rather than in small units, so it is scaled up only until its
     violation is 1.
+
+    An inequality that holds has a `margin` to its nearest limit, which is zero for other functions. That is a surer
+    sign of its units than a gradient that is tiny at the start, like that of a squared flow where nothing flows yet.
     """
     size = jnp.where(needs_second_point(here) & ~(here >= there) | jnp.isinf(here), there, here)
     limit = Precision.of(size.dtype).huge
     steady = (here < 2 * there) & (there < 2 * here)
     raised = jnp.maximum(1 / jnp.where(steady, size, jnp.maximum(size, violation)), 1)
     factor = jnp.where(size < SMALL_GRADIENT, raised, jnp.minimum(LARGEST_GRADIENT / size, 1))
+    by_margin = jnp.clip(factor, jnp.minimum(1 / margin, 1), jnp.maximum(LARGEST_GRADIENT / margin, 1))
+    factor = jnp.where((here < SMALL_GRADIENT) & (margin > 0), by_margin, factor)
     usable = (size > 0) & jnp.isfinite(size + factor)
     return jnp.where(usable, power_of_two(jnp.clip(factor, 1 / limit, limit)), 1)

@@ -132,7 +132,9 @@ def _moved(model: Model, x: Array, stride: Array) -> Array:
 def _with_scaled_functions(model: Model, state: _Survey) -> tuple[Model, Sample]:
     x, objective, rows, slopes = state.first
     violation = jnp.concatenate([jnp.zeros_like(objective)[None], model.violation(rows)])
-    factor = scaling.function_scales(state.here, state.there, violation)
+    gaps = jnp.where(model.slack_box.paired, model.slack_box.gaps(rows[model.eq_count :]), jnp.inf)
+    margin = jnp.concatenate([jnp.zeros_like(objective)[None], model.on_rows(jnp.min(gaps, 0))])
+    factor = scaling.function_scales(state.here, state.there, violation, margin)
     gradient = slopes.gradient * factor[0]
     slopes = FirstDerivatives(gradient, slopes.jacobian.scaled(factor[1:]), gradient)
     return model.with_function_scales(factor), Sample(x, objective * factor[0], rows * factor[1:], slopes)

@@ -53,9 +53,10 @@ def effective_delta(iterate: Iterate, delta: Array) -> Array:
 def next_delta(iterate: Iterate, delta: Array, new: Point, wanted: Array) -> Array:
     """Lower δ when the violation falls slowly and the rows give way by more than the barrier explains.
 
-    The part that the barrier causes satisfies yᵀ·δ·dy ≤ Σ gap·z, and falls with μ by itself.
+    The part that the barrier causes satisfies yᵀ·δ·dy ≤ Σ gap·z, and falls with μ by itself. The rows are added
+    by magnitude, since two that are nearly parallel, like the limits at both ends of a line, trade their multipliers.
     """
-    effect = delta * jnp.abs(lanes.total(new.y * (new.y - iterate.point.y)))
+    effect = delta * lanes.total(jnp.abs(new.y * (new.y - iterate.point.y)))
     slow = lanes.norm(iterate.model.residual(new.v, new.rows)) >= SLOW * iterate.local.theta
     falls = wanted & slow & (effect > 3 * lanes.total(new.gap * new.z))
     return jnp.where(switched(Safeguard.SHRINK, iterate.model, falls), SHRINKAGE * delta, delta)
