@@ -5,6 +5,7 @@ Only the names in `__all__` are public.
 
 from jaxipm import plot
 from jaxipm.api import solve, solve_batch
+from jaxipm.api.covariance import covariance
 from jaxipm.api.multistart import Multistart, multistart
 from jaxipm.api.warm_start import WarmStart
 from jaxipm.compat.scipy_minimize import minimize
@@ -15,5 +16,5 @@ from jaxipm.status import Status
 __version__ = "0.3.0"
 __all__ = [
     "Multistart", "Problem", "Solution", "Status", "WarmStart",
-    "minimize", "multistart", "plot", "solve", "solve_batch",
+    "covariance", "minimize", "multistart", "plot", "solve", "solve_batch",
 ]  # fmt: skip

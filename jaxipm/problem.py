@@ -1,9 +1,11 @@
 """The statement of a nonlinear program."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxipm.model.fingerprint import ByIdentity, hashable
@@ -50,6 +52,20 @@ _ByIdentity = ByIdentity
 """Stored pickles may refer to the class by this name."""
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares:
+    """The objective of `Problem.from_residuals`."""
+
+    residuals: Callable[..., Any]
+
+    def __call__(self, *inputs: Any) -> Any:
+        return sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(self.residuals(*inputs))) / 2
+
+    def __repr__(self) -> str:
+        return f"SumOfSquares({getattr(self.residuals, '__name__', self.residuals)})"
+
+
 @jax.tree_util.register_pytree_node_class
 class Problem:
     """Minimise `objective(x, *args)` subject to `eq(x, *args) == 0`, `ineq(x, *args) >= 0` and bounds on x.
@@ -93,6 +109,24 @@ class Problem:
         leaves, structure = jax.tree.flatten((objective, eq, ineq, *limits))
         self._arrays = tuple(leaf for leaf in leaves if _is_array(leaf))
         self._rest = structure, tuple(None if _is_array(leaf) else hashable(leaf) for leaf in leaves)
+
+    @classmethod
+    def from_residuals(
+        cls,
+        residuals: Callable[..., Any],
+        eq: Callable[..., Any] | None = None,
+        ineq: Callable[..., Any] | None = None,
+        bounds: Any = None,
+        ineq_bounds: Any = None,
+    ) -> "Problem":
+        """A least-squares problem: minimise half the sum of the squares of `residuals(x, *args)`, which returns any
+        pytree of arrays. The other arguments are those of `Problem`.
+
+        Knowing the residuals, the solver needs fewer iterations and gets more digits, and `covariance` can be used.
+        """
+        if not callable(residuals):
+            raise TypeError(f"residuals must be one function of (x, *args), not a {type(residuals).__name__}.")
+        return cls(SumOfSquares(residuals), eq, ineq, bounds, ineq_bounds)
 
     def _field(self, name: str) -> Any:
         structure, others = self._rest

@@ -29,7 +29,7 @@ from jaxipm.model.flat import FUNCTIONS, FlatProblem, Parameters
 from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Recording, equations, is_float
 from jaxipm.model.trees import TreeLayout, as_arrays
-from jaxipm.problem import Problem, limit_pair, split_arrays
+from jaxipm.problem import Problem, SumOfSquares, limit_pair, split_arrays
 from jaxipm.runtime import interrupts
 from jaxipm.runtime.devices import without_mesh
 from jaxipm.runtime.packing import Inputs
@@ -146,6 +146,10 @@ def _trace(problem: Problem, lift: bool, x0: Any, args: tuple[Any, ...]) -> tupl
     if x.size == 0:
         raise ValueError("x0 holds no numbers. Give a starting value for at least one variable.")
     recordings, outputs = {}, {}
+    if isinstance(problem.objective, SumOfSquares):
+        recordings["residuals"], residuals = _record_function("residuals", problem.objective.residuals, x, args)
+        if not TreeLayout.of(residuals).size:
+            raise ValueError("residuals returned no numbers. Return the differences between the model and the data.")
     for name in FUNCTIONS:
         recordings[name], outputs[name] = _record_function(name, getattr(problem, name), x, args)
         interrupts.check()
@@ -164,9 +168,9 @@ def _trace(problem: Problem, lift: bool, x0: Any, args: tuple[Any, ...]) -> tupl
     outline, stated = FlatProblem(x, eq, ineq, objective.dtypes[0], dtype, {}, limits_read_args, known), recordings
     if lift:
         outline, recordings = restate(outline, stated)
-        known = KnownLimits.nothing(outline.x.size, outline.ineq.size)
-    known = known if limits_read_args else known.read(recordings["limits"])
-    flat = _reuse_or_create(dataclasses.replace(outline, known_limits=known), recordings, stated)
+    if not limits_read_args:
+        outline = dataclasses.replace(outline, known_limits=outline.known_limits.read(recordings["limits"]))
+    flat = _reuse_or_create(outline, recordings, stated)
     return flat, {name: recording.captured(flat.programs[name]) for name, recording in recordings.items()}
 
 

@@ -8,6 +8,7 @@ from jax import Array
 from jaxipm.arrays import lanes
 from jaxipm.ipm import trace
 from jaxipm.ipm.barrier.globalisation import Barrier, supervise
+from jaxipm.ipm.hessian.strategy import TakenStep
 from jaxipm.ipm.iterate import cones, slacks
 from jaxipm.ipm.iterate.cones import Cones
 from jaxipm.ipm.iterate.current import Iterate
@@ -90,16 +91,17 @@ def evaluate_derivatives(plan: Plan, model: Model, state: State) -> tuple[Iterat
     """Derivatives and KKT errors at the current point, and the Hessian strategy's updated memory."""
     point, weight = state.point, restoration.objective_weight(plan.needs, state.phase, plan.flat.dtype)
     model = model if state.cones is None else state.cones.for_the_step(model)
-    local, curvature, products, memory = plan.hessian.linearise(
+    local, curvature, products, memory, squares = plan.hessian.linearise(
         model, point, weight, state.feasible_mode, state.hessian
     )
     local = local if state.cones is None else cones.with_duals(model, state.cones, point, local)
     no_better = (state.monitor.quiet > 0) & (state.result.status == RUNNING)
     recent = RecentProgress(no_better, state.monitor.at_rest)
     optimality = measure(model, point, local, curvature, products, recent)
+    optimality = optimality if squares is None else optimality.failed_in(squares.on_plateau)
     limits = state.feasible_mode, None if state.recovery is None else state.recovery.theta_ceiling
     iterate = Iterate(
-        plan.needs, model, point, state.phase, *limits, local, curvature, optimality, products, state.cones
+        plan.needs, model, point, state.phase, *limits, local, curvature, optimality, products, state.cones, squares
     )
     return iterate, memory
 
@@ -146,6 +148,7 @@ def _move_on(plan: Plan, state: State, now: Situation, request: Request, retry: 
         left_minimum=retry.taken & (now.verdict.status == Status.INFEASIBLE),
         new_problem=new_lagrangian,
     )
+    taken = TakenStep(point, move.length, move.trials, move.shift)
     failed = switched(Safeguard.SHIFT_AFTER_FAILURE, model, move.failed)
     return state._replace(
         point=point,
@@ -163,9 +166,7 @@ def _move_on(plan: Plan, state: State, now: Situation, request: Request, retry: 
         dual_regularisation=jnp.where(afresh, proximal.first_delta(model), delta),
         method=move.memory,
         # A quasi-Newton approximation is not trusted after a failed search.
-        hessian=plan.hessian.remember(
-            state.hessian, iterate.local, point, new_lagrangian | move.failed | first_barrier
-        ),
+        hessian=plan.hessian.remember(state.hessian, iterate, taken, new_lagrangian | move.failed | first_barrier),
         monitor=monitor,
         result=_conclude(now._replace(move=move), retry),
         shown=state.shown and trace.with_retry(move.report, retry.row),

@@ -15,6 +15,7 @@ from jaxipm.ipm.barrier.progress import ErrorProgress, FilterProgress, Progress
 from jaxipm.ipm.barrier.quality import quality_rule
 from jaxipm.ipm.hessian.dense_updates import Bfgs, Sr1
 from jaxipm.ipm.hessian.exact import ExactHessian
+from jaxipm.ipm.hessian.gauss_newton import GaussNewton
 from jaxipm.ipm.hessian.lbfgs import Lbfgs
 from jaxipm.ipm.hessian.products import Products
 from jaxipm.ipm.hessian.strategy import Hessian
@@ -80,7 +81,7 @@ class Plan:
 
 def _hessian(options: Options, needs: Needs) -> Hessian:
     strategies: dict[str, Hessian] = {
-        "exact": ExactHessian(is_constant=not needs.changing_curvature),
+        "exact": GaussNewton() if needs.gauss_newton else ExactHessian(is_constant=not needs.changing_curvature),
         "bfgs": Bfgs(),
         "sr1": Sr1(),
         "lbfgs": Lbfgs(options.lbfgs_memory),

@@ -32,6 +32,7 @@ from jaxipm.lifting.signs import Signs
 from jaxipm.lifting.stated import Lifting
 from jaxipm.model.cones import ConeInputs, ConeLayout
 from jaxipm.model.flat import FUNCTIONS, FlatProblem
+from jaxipm.model.known_limits import KnownLimits
 from jaxipm.model.program import Recording, equations
 from jaxipm.model.sparsity.flow import facts_about
 from jaxipm.model.trees import TreeLayout
@@ -97,6 +98,7 @@ def restate(outline: FlatProblem, recordings: Recordings) -> tuple[FlatProblem, 
         outline,
         x=TreeLayout.of((outline.x.abstract(), added_x.abstract())),
         ineq=TreeLayout.of((outline.ineq.abstract(), added_rows.abstract())),
+        known_limits=KnownLimits.nothing(outline.x.size + added_x.size, outline.ineq.size + added_rows.size),
         cones=record.cones,
         lifting=Lifting(outline.x, outline.ineq, added_rows, TreeLayout.of(in_objective).size, len(choice.masked)),
     ), new

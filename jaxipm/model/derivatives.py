@@ -4,6 +4,8 @@
 a custom rule is differentiated as it is written, and not by the rule.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +20,16 @@ from jaxipm.model.sparsity.compressed import expand, hessian_products, jacobian_
 MOST_STORED_SEEDS = 1000
 """Up to this many variables, the identity matrix of seeds is a compiled-in constant. The compiler copies constants many
 times, so a larger one would double a dense problem's memory."""
+
+
+@dataclasses.dataclass(frozen=True)
+class WithShare:
+    """A function of `(flat, x, parameters, *others)` that takes the "share" of the `Parameters` after those."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, flat: FlatProblem, x: Array, parameters: Parameters, *others: Any) -> Any:
+        return self.function(flat, x, {**parameters, "share": [others[-1]]}, *others[:-1])
 
 
 def lagrangian_gradient(flat: FlatProblem, x: Array, parameters: Parameters, weight: Any, y: Array) -> Array:

@@ -23,7 +23,8 @@ FUNCTIONS = ("objective", "eq", "ineq")
 
 Parameters = dict[str, list[Any]]
 """Every array that the functions read besides x: the leaves of `args`, and what each function has captured.
-A lifted problem also has "lifted": its masks, followed by any `ConeInputs`."""
+A lifted problem also has "lifted": its masks, followed by any `ConeInputs`.
+For the Hessian of a sum of squares there may be a "share": how much of the residuals' own curvature it includes."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class FlatProblem:
     objective_dtype: np.dtype
     dtype: np.dtype
     programs: dict[str, Program]
-    """The `FUNCTIONS` of (x, *args), "limits" of (*args), and any that `lifting/restate` adds."""
+    """The `FUNCTIONS` of (x, *args), "limits" of (*args), "residuals" for a sum of squares, and any that
+    `lifting/restate` adds."""
     limits_read_args: bool
     known_limits: KnownLimits
     sparsity: Any = None
@@ -53,10 +55,15 @@ class FlatProblem:
     def is_sparse(self) -> bool:
         return self.sparsity is not None and self.sparsity.stored_sparse
 
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return "residuals" in self.programs
+
     def parameter_shapes(self) -> Parameters:
         """The shapes of the parameters that the `FUNCTIONS` read."""
         args = self.programs["objective"].argument_shapes()[len(self.x.shapes) :]
-        shapes = {name: self.programs[name].captured_shapes() for name in FUNCTIONS}
+        names = FUNCTIONS + ("residuals",) * self.is_sum_of_squares
+        shapes = {name: self.programs[name].captured_shapes() for name in names}
         if not self.lifting:
             return {"args": args, **shapes}
         count = len(args) - self.lifting.mask_count - len(ConeInputs._fields) * bool(self.cones)
@@ -81,6 +88,9 @@ class FlatProblem:
     def objective(self, x: Array, parameters: Parameters) -> Array:
         return jnp.asarray(self.call("objective", x, parameters)[0]).astype(self.dtype)
 
+    def residuals(self, x: Array, parameters: Parameters) -> Array:
+        return self.eq.ravel(self.call("residuals", x, parameters), self.dtype)
+
     def rows(self, x: Array, parameters: Parameters) -> Array:
         leaves = self.call("eq", x, parameters) + self.call("ineq", x, parameters)
         return self.eq.ravel(leaves, self.dtype)
@@ -89,7 +99,13 @@ class FlatProblem:
         self, x: Array, parameters: Parameters, weight: Array | float, y: Array
     ) -> tuple[Array, tuple[Array, Array]]:
         """weight·f − yᵀc, and the pair (f, c)."""
-        objective, rows = self.objective(x, parameters), self.rows(x, parameters)
+        if "share" in parameters:
+            # At x this has the Hessian JᵀJ + share·Σ rᵢ∇²rᵢ, and the gradient share·∇f.
+            residuals = self.residuals(x, parameters)
+            objective = jnp.sum((residuals - (1 - parameters["share"][0]) * jax.lax.stop_gradient(residuals)) ** 2) / 2
+        else:
+            objective = self.objective(x, parameters)
+        rows = self.rows(x, parameters)
         return weight * objective - jnp.sum(y * rows), (objective, rows)
 
     def limits(self, parameters: Parameters) -> list[Array]:

@@ -98,6 +98,8 @@ class Model:
     box: Box
     cone_inputs: ConeInputs | None = None
     """Without these, any norms are evaluated as the user wrote them."""
+    share: Array | None = None
+    """How much of the residuals' own curvature the Hessian of a sum of squares includes. None means all."""
 
     @classmethod
     def of(cls, flat: FlatProblem, job: Job, batched_parameters: Any, scales: Scales, box: Box) -> "Model":
@@ -122,6 +124,9 @@ class Model:
 
     def with_cones(self, inputs: ConeInputs) -> "Model":
         return dataclasses.replace(self, cone_inputs=inputs)
+
+    def with_share(self, share: Array) -> "Model":
+        return dataclasses.replace(self, share=share)
 
     @property
     def cone_layout(self) -> ConeLayout:
@@ -223,8 +228,10 @@ class Model:
         """The first derivatives, and the Hessian of weight·f − yᵀc."""
         if self.flat.is_sparse:
             weight, y = self._user_weights(weight, y)
-            *first_products, products = self._each(second_order, x, weight, y)
-            return self._scaled_first_derivatives(*first_products), self._sparse_curvature(products)
+            gradient, of_rows, of_lagrangian, products = self._each(second_order, x, weight, y)
+            if self.share is not None:
+                of_lagrangian += (1 - self.share) * weight * gradient
+            return self._scaled_first_derivatives(gradient, of_rows, of_lagrangian), self._sparse_curvature(products)
         if x.shape[-1] > 1 and sharing(self.flat, self.batched_parameters).jacobian:
             return self._with_shared_jacobian(x, *self._user_weights(weight, y))
 
@@ -323,4 +330,6 @@ class Model:
         batched = tuple(jax.tree.leaves(self.batched_parameters))
         if self.cone_inputs is not None:
             function, others = WithCones(function), (*others, *self.cone_inputs)
+        if self.share is not None:
+            function, others = derivatives.WithShare(function), (*others, self.share)
         return _in_each_lane(function, self.flat, batched, x * self.scales.x_unit, self.job.parameters, *others)

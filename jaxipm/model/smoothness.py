@@ -42,9 +42,13 @@ def _errors(program: Program) -> dict[int, Exception | None]:
     return {}
 
 
+def has_forward_mode(flat: FlatProblem, name: str) -> bool:
+    return not _error(flat, name, 1)
+
+
 def rows_have_forward_mode(flat: FlatProblem) -> bool:
     """A `custom_vjp` rules out forward mode on the rows themselves, though it may still work on their gradients."""
-    return not (_error(flat, "eq", 1) or _error(flat, "ineq", 1))
+    return has_forward_mode(flat, "eq") and has_forward_mode(flat, "ineq")
 
 
 def quasi_newton_for(variables: int) -> str:

@@ -40,6 +40,7 @@ QUESTIONS: dict[str, Callable[..., Any]] = {
     "lagrangian_slopes": cones.lagrangian_slopes,
 }
 QUESTIONS |= {f"{name} with cones": cones.WithCones(function) for name, function in QUESTIONS.items()}
+QUESTIONS["hessian of squares"] = derivatives.WithShare(QUESTIONS["hessian"])
 
 
 class Functions(Protocol):
@@ -112,7 +113,8 @@ class OpaqueModel(Model):
     def second_derivatives(self, x: Array, weight: Array, y: Array) -> tuple[FirstDerivatives, Curvature]:
         shape = (self.flat.sparsity.hessian.count * self.n,) if self.flat.is_sparse else (self.n, self.n)
         first = self.first_derivatives(x, weight, y)
-        (hessian,) = self._ask("hessian", [shape], x, *self._user_weights(weight, y))
+        question, *share = ("hessian",) if self.share is None else ("hessian of squares", self.share)
+        (hessian,) = self._ask(question, [shape], x, *self._user_weights(weight, y), *share)
         if self.flat.is_sparse:
             return first, self._sparse_curvature(hessian)
         return first, DenseCurvature(DenseMatrix.of(hessian_in_scaled_units(hessian, self.scales, self.x_box.free)))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm.ipm.hessian.strategy import Linearisation
-from jaxipm.ipm.iterate.local import Local, localise
+from jaxipm.ipm.hessian.strategy import Linearisation, TakenStep
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.local import localise
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.linalg.operators import Curvature, Operator
 from jaxipm.model.scaled import Model
@@ -44,6 +45,6 @@ class ExactHessian:
         return Linearisation(localise(model, point, weight, slopes), hessian, products=None, memory=memory)
 
     def remember(
-        self, memory: ConstantMatrices | None, local: Local, after: Point, forget: Array
+        self, memory: ConstantMatrices | None, iterate: Iterate, step: TakenStep, forget: Array
     ) -> ConstantMatrices | None:
         return memory

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxipm.arrays import lanes
 from jaxipm.ipm.hessian.products import differences
-from jaxipm.ipm.hessian.strategy import Linearisation
-from jaxipm.ipm.iterate.local import Local, localise
+from jaxipm.ipm.hessian.strategy import Linearisation, TakenStep
+from jaxipm.ipm.iterate.current import Iterate
+from jaxipm.ipm.iterate.local import localise
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.linalg.operators import Curvature
 from jaxipm.model.scaled import Model
@@ -61,6 +62,7 @@ class QuasiNewton(abc.ABC):
             memory=Secant(x, memory.gradient, approximation),
         )
 
-    def remember(self, memory: Secant, local: Local, after: Point, forget: Array) -> Secant:
+    def remember(self, memory: Secant, iterate: Iterate, step: TakenStep, forget: Array) -> Secant:
+        local, after = iterate.local, step.point
         gradient = local.weight * local.gradient - local.jacobian.transposed_times(after.y)
         return lanes.select(forget, self._blank(after.v[: len(memory.x)]), memory._replace(gradient=gradient))

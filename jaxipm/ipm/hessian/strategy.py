@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from jaxipm.ipm.iterate.current import Iterate, Squares
 from jaxipm.ipm.iterate.local import Local
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.linalg.operators import Curvature
@@ -17,6 +18,15 @@ class Linearisation(NamedTuple):
     products: Callable[[], Callable[[Array], Array]] | None
     """This sets up products with the true Hessian, to detect saddles. It is None if the true Hessian is factored."""
     memory: Any
+    squares: Squares | None = None
+
+
+class TakenStep(NamedTuple):
+    point: Point
+    length: Array
+    """It is zero if no step was accepted."""
+    trials: Array
+    shift: Array
 
 
 class Hessian(Protocol):
@@ -30,8 +40,8 @@ class Hessian(Protocol):
         """The local model of weight·f − yᵀc. In `feasible_mode`, f is not evaluated outside the kept rows."""
         ...
 
-    def remember(self, memory: Any, local: Local, after: Point, forget: Array) -> Any:
-        """The memory to carry over a step from where `local` was taken to `after`."""
+    def remember(self, memory: Any, iterate: Iterate, step: TakenStep, forget: Array) -> Any:
+        """The memory to carry over a step from `iterate`."""
         ...
 
 
@@ -39,5 +49,5 @@ class Memoryless:
     def start(self, model: Model, point: Point) -> None:
         return None
 
-    def remember(self, memory: None, local: Local, after: Point, forget: Array) -> None:
+    def remember(self, memory: None, iterate: Iterate, step: TakenStep, forget: Array) -> None:
         return None

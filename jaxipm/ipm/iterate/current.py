@@ -23,6 +23,19 @@ NEAR_TOLERANCE = 100.0
 """An error within this times `tol` is near the tolerance. This is Ipopt's acceptable level."""
 
 
+class Squares(NamedTuple):
+    """What is known of an objective that is a sum of squares."""
+
+    may_end: Array
+    """Whether the curvature is the exact Hessian and the last step was small, as a success needs."""
+    damping: Array
+    """A diagonal to add to the curvature when it is factored."""
+    size: Array
+    """The size of the terms in the residuals, about ‖|J|·|x|‖. Their rounding error is eps times this."""
+    on_plateau: Array
+    """The residuals are not zero, and respond to no variable, as where an exponential has underflowed."""
+
+
 class Iterate(NamedTuple):
     needs: Needs
     model: Model
@@ -39,6 +52,7 @@ class Iterate(NamedTuple):
     hessian_products: Callable[[], Callable[[Array], Array]] | None
     """This sets up products with the true Hessian. It is None unless an approximation is factored."""
     cones: Cones | None
+    squares: Squares | None = None
 
     @property
     def x(self) -> Array:

@@ -26,6 +26,8 @@ class Needs(NamedTuple):
     """A linear system that refinement cannot solve goes to a slower method."""
     cones: bool
     """The norms are treated as cones, which takes Newton's direction with the exact Hessian."""
+    gauss_newton: bool
+    """The objective is a sum of squares whose residuals are not affine, and its Hessian is factored."""
 
     @classmethod
     def of(cls, flat: FlatProblem, options: Options) -> "Needs":
@@ -42,4 +44,5 @@ class Needs(NamedTuple):
             escape=not degree.linear_program and (every or not factors_hessian),
             rescue=every,
             cones=bool(flat.cones) and factors_hessian and options.method == "filter",
+            gauss_newton=flat.is_sum_of_squares and degree.objective > 2 and factors_hessian,
         )

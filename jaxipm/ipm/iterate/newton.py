@@ -27,11 +27,14 @@ class Newton:
     def factor(
         cls, iterate: Iterate, correction: InertiaCorrection, dual_regularisation: Array, correct: Array
     ) -> "Newton":
+        diagonal = iterate.barrier_curvature
+        if iterate.squares is not None:
+            diagonal += jnp.pad(iterate.squares.damping, [(0, len(diagonal) - iterate.model.n), (0, 0)])
         system = factor_system(
             iterate.model,
             iterate.curvature.factorable(),
             iterate.local.jacobian,
-            iterate.barrier_curvature,
+            diagonal,
             typical=iterate.typical_curvature,
             dual_regularisation=dual_regularisation,
             correction=correction,

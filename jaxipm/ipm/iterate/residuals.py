@@ -60,6 +60,10 @@ class Optimality(NamedTuple):
     faintest_row: Array
     """See `Sizes.faintest_row`."""
 
+    def failed_in(self, mask: Array) -> "Optimality":
+        kkt, beyond_rounding = (jnp.where(mask, jnp.inf, error) for error in (self.kkt, self.beyond_rounding))
+        return self._replace(kkt=kkt, beyond_rounding=beyond_rounding)
+
 
 class _Errors(NamedTuple):
     """The errors in one of the three KKT conditions."""

@@ -57,6 +57,12 @@ def _step_back(now: Situation, count: Array, _: Array) -> Array:
     return jnp.where(now.memory.last_is_finite, back, nudged)
 
 
+def _has_overshot(now: Situation) -> Array:
+    assert now.iterate.squares is not None
+    goes_on = (now.verdict.status == RUNNING) & now.memory.last_is_finite
+    return goes_on & now.iterate.squares.on_plateau & jnp.any(now.iterate.x != now.memory.last_x, 0)
+
+
 def _seems_infeasible(now: Situation) -> Array:
     """Lanes in feasible mode are excluded, since they may not leave the rows that they keep."""
     ending = now.is_failing(Status.INFEASIBLE)
@@ -167,5 +173,6 @@ RETRIES = (
         if_off=Fault.DIVERGING_MULTIPLIERS,
     ),
     Retry("extrapolate", _wanders, _extrapolate, Reset.NOTHING, LARGEST_COUNT, CHANGING_CURVATURE, accepts=_is_better),
+    Retry("overshoot", _has_overshot, lambda now, *_: now.memory.last_x, Reset.NOTHING, 6, attrgetter("gauss_newton")),
 )
 """A lane takes the first retry that applies. The limits only keep a hopeless member from holding its lane."""

@@ -44,10 +44,11 @@ def judge(iterate: Iterate, monitor: Monitor, review: Review, result: Result) ->
     fault, fault_row = faults.find(iterate, running)
     fault = jnp.where(solved & (fault == Fault.HESSIAN), int(Fault.NONE), fault)
     least_violation = _minimises_violation(iterate, review)
+    may_end = True if iterate.squares is None else iterate.squares.may_end
     of_this_point = [
         (fault != Fault.NONE, Status.NON_FINITE),
-        (solved, Status.SOLVED),
-        (_at_precision_limit(iterate, monitor), Status.ACCEPTABLE),
+        (solved & may_end, Status.SOLVED),
+        (_at_precision_limit(iterate, monitor) & may_end, Status.ACCEPTABLE),
         (_diverges(iterate, monitor.best_rank) & (result.iterations > 0), Status.UNBOUNDED),
         (least_violation & _never_feasible(iterate, monitor.best_rank), Status.INFEASIBLE),
     ]

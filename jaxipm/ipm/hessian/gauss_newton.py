@@ -1,0 +1,90 @@
+"""The curvature of a sum of squares: JᵀJ while that makes quick progress, and the exact Hessian once it does not.
+
+The switch is that of Fletcher and Xu, "Hybrid Methods for Nonlinear Least Squares". A step that had to be cut hard
+brings in Levenberg and Marquardt's damping, in the units of the Jacobian's columns (Moré, "The Levenberg-Marquardt
+Algorithm: Implementation and Theory").
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm.arrays import lanes
+from jaxipm.ipm.hessian.strategy import Linearisation, TakenStep
+from jaxipm.ipm.iterate.current import Iterate, Squares
+from jaxipm.ipm.iterate.local import localise
+from jaxipm.ipm.iterate.point import Point
+from jaxipm.model.scaled import Model
+
+SLOW = 0.2
+"""Fletcher and Xu's threshold: residuals stay large if a step removes less than this share of the objective."""
+HARD_CUT, HARD_TRIALS = 0.2, 4
+"""A step was cut hard if it is shorter than `HARD_CUT` after so many trials. A limit may shorten it with none."""
+RELIEF = 10.0
+"""Any other step divides the damping by this."""
+SLIGHT, NEGLIGIBLE = 0.1, 1e-3
+"""Shares of the curvature along a step. Damping below the first lets in the exact Hessian; below the second it ends."""
+CONVERGING, FEW_TRIALS = 0.5, 3
+"""Steps converge if each gains less than this share of what the last did, and its search takes fewer trials."""
+SETTLED = 1e-6
+"""A fit has settled once a Newton step changes the squared residuals by this share. The next would gain its square."""
+
+
+class Memory(NamedTuple):
+    exact: Array
+    """Whether the next Hessian has the residuals' own curvature too."""
+    settled: Array
+    damping: Array
+    columns: Array
+    """The largest squared length that each column of the Jacobian has had."""
+    last_change: Array
+    """dxᵀ·W·dx for the last step: about what it removed from the squared residuals."""
+
+
+class GaussNewton:
+    def start(self, model: Model, point: Point) -> Memory:
+        # A warm start is near its solution, and may be at it.
+        near = lanes.flags(point.v, False) if model.job.warm is None else model.job.warm.usable
+        zero = jnp.zeros_like(point.objective)
+        return Memory(near, near, zero, jnp.zeros_like(point.v[: model.n]), zero + jnp.inf)
+
+    def linearise(
+        self, model: Model, point: Point, weight: Array, feasible_mode: Array | None, memory: Memory
+    ) -> Linearisation:
+        x = point.v[: model.n]
+        slopes, hessian = model.with_share(memory.exact.astype(x.dtype)).second_derivatives(x, weight, point.y)
+        diagonal = jnp.abs(hessian.diagonal())
+        diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
+        memory = memory._replace(columns=jnp.maximum(memory.columns, diagonal * (weight * ~memory.exact)))
+        # JᵀJ is singular wherever two columns are parallel. Its rounding is covered in its own units, and not by δ_w.
+        damping = weight * (memory.damping * memory.columns + model.precision.noise * diagonal)
+        size, eps = jnp.sqrt(lanes.total(diagonal * x * x)), model.precision.eps
+        on_plateau = jnp.all(diagonal <= eps * memory.columns, 0) & (size**2 < eps * weight * point.objective)
+        squares = Squares(memory.exact & memory.settled, damping, size, on_plateau & jnp.any(model.x_box.free, 0))
+        return Linearisation(localise(model, point, weight, slopes), hessian, None, memory, squares)
+
+    def remember(self, memory: Memory, iterate: Iterate, step: TakenStep, forget: Array) -> Memory:
+        assert iterate.squares is not None
+        objective, precision = iterate.point.objective, iterate.model.precision
+        dx = step.point.v[: iterate.model.n] - iterate.x
+        change = jnp.abs(lanes.total(dx * iterate.curvature.times(dx)))
+        curvature = change / lanes.total(memory.columns * dx * dx)
+        cut = (step.length > 0) & (step.length < HARD_CUT) & (step.trials >= HARD_TRIALS)
+        # This much damping would have given a step of the length that was accepted.
+        damping = jnp.where(cut, (memory.damping + curvature) / step.length - curvature, memory.damping / RELIEF)
+        damping = jnp.where((damping > NEGLIGIBLE * curvature) & (damping < precision.huge) & ~forget, damping, 0)
+        # A retry takes back a step that ended on a plateau, and it must not be made again.
+        overshot = iterate.squares.on_plateau & (lanes.largest(memory.columns) > 0)
+        damping = jnp.where(overshot, jnp.maximum(RELIEF * memory.damping, 1), damping)
+
+        slow = (step.point.objective > (1 - SLOW) * objective) & ~(damping > SLIGHT * curvature)
+        # Along a curved valley Newton's steps are short and do not shrink. Gauss and Newton's go much further.
+        converging = (change <= CONVERGING * memory.last_change) & (step.trials < FEW_TRIALS)
+        exact = slow & converging & (step.shift == 0)
+        full_change = jnp.where(step.length > 0, change / step.length**2, jnp.inf)
+        lost = full_change <= NEGLIGIBLE * SETTLED * objective + (precision.noise * iterate.squares.size) ** 2
+        settled = (lost | (converging & (full_change <= SETTLED * objective))) & (memory.damping == 0)
+        exact |= settled | iterate.squares.on_plateau
+        exact |= converging & (iterate.optimality.beyond_rounding <= iterate.acceptable_tol)
+        return Memory(exact & ~overshot, settled, damping, memory.columns, change)
