@@ -12,6 +12,8 @@ from jaxipm.unstable import Tracer
 
 HESSIANS = ("exact", "bfgs", "sr1", "lbfgs", "hvp", "finite-difference")
 """A stored solution names its mode by the place in here."""
+SWITCHED = ("feasible", "smoothing", "x_scale", "violation_tol", "first_mu")
+"""Whether these options are given shapes the compiled program, and their values do not."""
 
 
 def _choice(*values: str) -> Any:
@@ -45,12 +47,14 @@ class Options:
     safeguards: str = _choice("all", "few")
     unconverged_derivatives: bool = False
     lift: bool = True
+    violation_tol: Any = None
+    first_mu: Any = None
 
     def split(self) -> tuple["Options", dict[str, Any]]:
         """Separate what shapes the compiled program from the numbers that only pass through it.
 
-        In the first part, `feasible`, `smoothing` and `x_scale` are reduced to whether they are on. In the second,
-        a `tol` of 0 stands for the default of the dtype.
+        In the first part, those of `SWITCHED` are reduced to whether they are on. In the second, a `tol` of 0
+        stands for the default of the dtype.
         """
         numbers = {
             "tol": 0.0 if self.tol is None else self.tol,
@@ -58,8 +62,10 @@ class Options:
             "feasible": None if self.feasible is False else self.feasible,
             "smoothing": self.smoothing if is_traced(self.smoothing) or self.smoothing else None,
             "x_scale": self.x_scale,
+            "violation_tol": self.violation_tol,
+            "first_mu": self.first_mu,
         }
-        switches = {name: numbers[name] is not None for name in ("feasible", "smoothing", "x_scale")}
+        switches = {name: numbers[name] is not None for name in SWITCHED}
         switches["smoothed"] = self.smoothed and switches["smoothing"]
         # Feasible mode keeps the user's own rows satisfied, and evaluates the objective only where they are.
         switches["lift"] = self.lift and not switches["feasible"]
@@ -72,6 +78,7 @@ class Options:
 
 FIELDS = {field.name: field for field in dataclasses.fields(Options)}
 OTHER_NAMES = {"maxiter": "max_iter", "disp": "verbose", "print_level": "verbose", "mu_strategy": "barrier"}
+OTHER_NAMES |= {"constr_viol_tol": "violation_tol", "mu_init": "first_mu"}
 LARGEST_COUNT = 2**31 - 1
 """Counts are 32-bit integers."""
 
@@ -97,7 +104,7 @@ def _checked(name: str, value: Any) -> Any:
             raise ValueError(f"{name}={value!r} is not known.{hint} Use one of {', '.join(map(repr, choices))}.")
         return value
     match name:
-        case "tol":
+        case "tol" | "violation_tol" | "first_mu":
             return None if value is None else checked_positive(name, value)
         case "smoothing":
             return _number(name, value, "0 or a positive barrier value", lowest=0)

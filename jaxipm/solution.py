@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxipm.arrays.members import members_at
 from jaxipm.options import HESSIANS, checked_count
-from jaxipm.report import message, summary
+from jaxipm.report import causes, message, summary
 from jaxipm.report.table import Report
+from jaxipm.status import Status
 
 
 class Multipliers(NamedTuple):
@@ -147,6 +148,20 @@ class Solution:
         Like `message`, it needs concrete values.
         """
         return Report.of(self, checked_count("lines", lines))
+
+    def conflict(self, most: int | None = causes.MOST_IN_CONFLICT) -> list[tuple[str, float]]:
+        """The rows and then the bounds that an `INFEASIBLE` solution could not meet together, each heaviest first.
+
+        Each name comes with a weight. A row's is its share of the squared violation. A bound's is the share of the
+        violation that moving it by its own size would remove, to first order. With any other status the list is empty.
+
+        Args:
+            most: how many to list, or None for all.
+        """
+        if np.ndim(self.status):
+            raise TypeError("This is a batch. Ask one member for its conflict: solutions[i].conflict().")
+        most = None if most is None else checked_count("most", most)
+        return causes.find_conflict(self).heaviest(most) if self.status == Status.INFEASIBLE else []
 
     def __len__(self) -> int:
         if np.ndim(self.status) == 0:

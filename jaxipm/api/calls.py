@@ -52,8 +52,8 @@ def solve(
             `callback` works under a trace.
         **options: `tol`, `max_iter`, `method`, `barrier`, `globalisation`, `hessian`, `lbfgs_memory`, `start`,
             `feasible`, `smoothing`, `verbose`, `history`, `memory_limit`, `linear_solver`, `lanes`, `executor`,
-            `target`, `retries`, `x_scale`, `smoothed`, `safeguards`, `unconverged_derivatives` and `lift`. The manual's
-            page on options describes them.
+            `target`, `retries`, `x_scale`, `smoothed`, `safeguards`, `unconverged_derivatives`, `lift`,
+            `violation_tol` and `first_mu`. The manual's page on options describes them.
     """
     call, flat, settings = prepare(problem, x0, args, warm_start, options)
     control = read_control(callback, max_time, settings)

@@ -42,6 +42,9 @@ class Job(NamedTuple):
     """The `ineq` rows that feasible mode keeps satisfied."""
     x_scale: Array | None
     """The sizes that the user gave for x, with zero where there is none."""
+    violation_tol: Array | None
+    first_mu: Array | None
+    """These two are in the user's units."""
 
 
 class Answer(NamedTuple):

@@ -142,7 +142,8 @@ class Recording:
 
     @functools.cached_property
     def supports(self) -> dict[int, np.ndarray]:
-        matrices = ((i, n) for i, n in enumerate(self.numbers) if not isinstance(n, Tracer) and is_float(n))
+        known = ((i, n) for i, n in enumerate(self.numbers) if not isinstance(n, Tracer))
+        matrices = ((i, n) for i, n in known if jnp.issubdtype(n.dtype, jnp.inexact))
         masks = (
             (i, np.asarray(matrix) != 0)
             for i, matrix in matrices

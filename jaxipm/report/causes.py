@@ -1,6 +1,6 @@
 """The sentences of a message that say, in the user's own names, why a run failed. Each begins with a space."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxipm.report.listing import ACTIVE_RATIO, Entries
 from jaxipm.status import Cause
 
 FOR_A_KINK = "Smooth it, or restate it; see 'Kinks' in docs/modelling.md."
-MOST_NAMES = 8
+MOST_NAMES, MOST_IN_CONFLICT = 8, 10
 LEAST_SHARE = 1e-3
 """A row has no part in a conflict if its residual, in the solver's scaling, is below this share of the largest."""
 LEAST_PULL = 1e-4
@@ -36,20 +36,32 @@ def _listed(entries: Entries, chosen: np.ndarray, label: Any) -> list[str]:
     return names + [f"{counts[MOST_NAMES:].sum():,} more"] * (len(arrays) > MOST_NAMES)
 
 
-@np.errstate(all="ignore")
-def conflict(solution: Any) -> str:
-    """Name the rows and bounds that conflict.
+class Conflict(NamedTuple):
+    """Names with their weights, the heaviest first."""
 
-    At the least violation the multipliers weight the rows and bounds so that their gradients cancel.
+    rows: list[tuple[str, float]]
+    bounds: list[tuple[str, float]]
+
+    def heaviest(self, most: int | None) -> list[tuple[str, float]]:
+        """The rows and then the bounds. Bounds keep a third of the places, since they are the easiest to relax."""
+        most = len(self.rows) + len(self.bounds) if most is None else most
+        rows = self.rows[: most - min(len(self.bounds), most // 3)]
+        return rows + self.bounds[: most - len(rows)]
+
+
+@np.errstate(all="ignore")
+def find_conflict(solution: Any) -> Conflict:
+    """At the least violation the multipliers weight the rows and bounds so that their gradients cancel.
+
     A row's multiplier times its violation is its squared residual, whatever its units.
     """
     entries = Entries.of(solution)
     n = entries.variables
     pulls = np.abs(entries.multipliers)
     if np.isnan(entries.limits).any() or not (shares := (pulls * entries.violations)[n:]).sum() > 0:
-        return ""
+        return Conflict([], [])
     tol = entries.precision.acceptable_tol
-    rows = n + np.flatnonzero(shares > max(LEAST_SHARE, tol) ** 2 * shares.max())
+    rows = np.flatnonzero(shares > max(LEAST_SHARE, tol) ** 2 * shares.max())
     pull = (pulls * entries.sizes / shares.sum())[:n]
     gap = (entries.gaps.min(0) / entries.sizes)[:n]
     bounds = np.flatnonzero((pull > LEAST_PULL) & (pull > ACTIVE_RATIO * gap))
@@ -58,9 +70,21 @@ def conflict(solution: Any) -> str:
         lower = entries.multipliers[i] > 0
         return f"the bound {entries.name(i)} {'>=' if lower else '<='} {entries.limits[int(not lower), i]:g}"
 
-    names = _listed(entries, rows, entries.name) + _listed(entries, bounds, bound)
-    if len(rows) + len(bounds) == 1:
-        return f" Nothing else conflicts with {names[0]}: no small move brings it nearer."
+    def ranked(chosen: np.ndarray, weights: np.ndarray, label: Any) -> list[tuple[str, float]]:
+        # Weights that agree to two digits keep the user's order, whatever their rounding.
+        order = sorted(chosen, key=lambda i: -float(f"{weights[i]:.1e}"))
+        return [(label(i), float(weights[i])) for i in order]
+
+    return Conflict(ranked(rows, shares / shares.sum(), lambda i: entries.name(n + i)), ranked(bounds, pull, bound))
+
+
+def conflict(solution: Any) -> str:
+    found = find_conflict(solution)
+    names = [name for name, _ in found.heaviest(MOST_IN_CONFLICT)]
+    if len(names) <= 1:
+        return f" Nothing else conflicts with {names[0]}: no small move brings it nearer." if names else ""
+    if others := len(found.rows) + len(found.bounds) - len(names):
+        names.append(f"{others:,} lighter ones, which solution.conflict(None) lists")
     return f" In conflict are {_joined(names)}."
 
 

@@ -83,6 +83,7 @@ def pack(flat: FlatProblem, call: Call, batched: Call, members: Array) -> tuple[
     kept, kept_batched = _per_member(lambda f: _kept(flat, f), numbers["feasible"], batched.numbers["feasible"], size)
     scale, scale_batched = _per_member(lambda s: _x_scale(own, s), numbers["x_scale"], batched.numbers["x_scale"], size)
     tol = jnp.where(numbers["tol"] > 0, numbers["tol"], flat.precision.default_tol)
+    given = {name: numbers[name] for name in ("violation_tol", "first_mu")}
     jobs = Job(
         member=members,
         x0=x0,
@@ -94,6 +95,7 @@ def pack(flat: FlatProblem, call: Call, batched: Call, members: Array) -> tuple[
         warm=warm,
         kept=kept,
         x_scale=scale,
+        **jax.tree.map(lambda number: jax.lax.stop_gradient(jnp.asarray(number, dtype)), given),
     )
     batched_jobs = jax.tree.map(lambda _: True, jobs)._replace(
         x0=x0_batched,
@@ -105,6 +107,7 @@ def pack(flat: FlatProblem, call: Call, batched: Call, members: Array) -> tuple[
         warm=jax.tree.map(lambda _: warm_batched, warm),
         kept=None if kept is None else kept_batched,
         x_scale=None if scale is None else scale_batched,
+        **{name: batched.numbers[name] for name in given},
     )
     if not flat.lifting:
         return jobs, batched_jobs

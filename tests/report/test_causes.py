@@ -28,6 +28,9 @@ def conflict(solution):
 def test_the_rows_that_conflict_and_no_others(dtype):
     solution = jaxipm.solve(MATERIALS, {"steel": dtype(1), "wood": np.ones(2, dtype)})
     assert conflict(solution) == "eq['demand'], ineq['budget'], ineq['carbon'][0] and ineq['carbon'][1]"
+    # The residuals are in the ratios 1 : 1 : 1/2 : 1/3, at which the rows' gradients cancel.
+    squares = np.array([1, 1, 1 / 4, 1 / 9])
+    np.testing.assert_allclose([weight for _, weight in solution.conflict()], squares / squares.sum(), rtol=1e-2)
     assert "spare" not in solution.message
 
 
@@ -43,15 +46,22 @@ def test_a_planted_conflict_among_rows_in_any_units(seed):
         lambda x, a, b: x @ x, ineq=lambda x, a, b: a @ x - b, bounds=(None, np.append(1, np.full(6, 99)))
     )
     solution = jaxipm.solve(problem, np.zeros(7), rows[order] * units[:, None], sides[order] * units)
-    names = ", ".join(f"ineq[{i}]" for i in np.flatnonzero(order < 3))
-    assert conflict(solution) == f"{names} and the bound x[0] <= 1"
+    names = [name for name, _ in solution.conflict()]
+    assert sorted(names[:3]) == [f"ineq[{i}]" for i in np.flatnonzero(order < 3)]
+    assert conflict(solution) == f"{', '.join(names[:3])} and the bound x[0] <= 1"
 
 
 @pytest.mark.slow
-def test_a_long_conflict_is_summed_up_and_a_lone_row_has_none():
-    chain = Problem(jnp.sum, eq=lambda x: {"link": jnp.diff(x), "ends": jnp.stack([x[0], x[-1] - 1])})
-    expected = "eq['ends'][0] with 1 more of eq['ends'] and eq['link'][0] with 18 more of eq['link']"
-    assert conflict(jaxipm.solve(chain, np.zeros(20))) == expected
+def test_a_long_conflict_lists_its_ten_heaviest_and_a_lone_row_has_none():
+    """The links cannot lead from 0 to 1. Each takes a residual in inverse proportion to its stiffness."""
+    stiffness = np.random.default_rng(0).permutation(1.1 ** np.arange(19))
+    bounds = np.append(np.full(19, -9), 1), np.append(0, np.full(19, 9))
+    solution = jaxipm.solve(Problem(jnp.sum, eq=lambda x: stiffness * jnp.diff(x), bounds=bounds), np.zeros(20))
+    links = [f"eq[{i}]" for i in np.argsort(stiffness)]
+    expected = f"{', '.join(links[:8])}, the bound x[0] <= 0, the bound x[19] >= 1 and 11 lighter ones, which"
+    assert conflict(solution).startswith(expected)
+    assert [name for name, _ in solution.conflict(None)[:19]] == links and len(solution.conflict(2)) == 2
+    assert jaxipm.solve(Problem(jnp.square), 1.0).conflict() == []
     assert "Nothing else conflicts with eq:" in jaxipm.solve(Problem(jnp.sin, eq=lambda x: x * x + 1), 1.0).message
 
 
@@ -105,7 +115,7 @@ STALLS = {
     "abs": (Problem(lambda x: jnp.abs(x[0] - 0.3) + 0.5 * x[0] + x[1] ** 2), "kink or a jump in the objective"),
     "right rule": (Problem(lambda x: 3 * jax.nn.relu(x[0] - 0.3) - x[0] + x[1] ** 2), "kink or a jump in the obj"),
     "row": (
-        Problem(lambda x: x[1] + x[0] / 2, ineq=lambda x: {"far": 9 - x, "vee": x[1] - jnp.abs(x[0] - 0.3)}),
+        Problem(lambda x: x[1] + x @ x, ineq=lambda x: {"far": 9 - x, "vee": x[1] - jnp.abs(x[0] - 0.3)}),
         "kink or a jump in ineq['vee']",
     ),
     "jvp": (Problem(lambda x: wrong_forward(x).sum()), "derivative of the objective is wrong"),

@@ -25,16 +25,19 @@ RELIEF = 10.0
 """Any other step divides the damping by this."""
 SLIGHT, NEGLIGIBLE = 0.1, 1e-3
 """Shares of the curvature along a step. Damping below the first lets in the exact Hessian; below the second it ends."""
+PATIENCE, NEWTON_STEPS = 10, 4
+"""With very large residuals Gauss-Newton never converges. So after this many slow steps, Newton's method gets a few."""
 CONVERGING, FEW_TRIALS = 0.5, 3
 """Steps converge if each gains less than this share of what the last did, and its search takes fewer trials."""
-SETTLED = 1e-6
-"""A fit has settled once a Newton step changes the squared residuals by this share. The next would gain its square."""
+SETTLED, UNSEEN = 1e-6, 1e-9
+"""A fit has settled once converging steps gain the first share of the objective, or any undamped step the second."""
 
 
 class Memory(NamedTuple):
     exact: Array
     """Whether the next Hessian has the residuals' own curvature too."""
     settled: Array
+    slow_steps: Array
     damping: Array
     columns: Array
     """The largest squared length that each column of the Jacobian has had."""
@@ -47,7 +50,7 @@ class GaussNewton:
         # A warm start is near its solution, and may be at it.
         near = lanes.flags(point.v, False) if model.job.warm is None else model.job.warm.usable
         zero = jnp.zeros_like(point.objective)
-        return Memory(near, near, zero, jnp.zeros_like(point.v[: model.n]), zero + jnp.inf)
+        return Memory(near, near, lanes.codes(zero, 0), zero, jnp.zeros_like(point.v[: model.n]), zero + jnp.inf)
 
     def linearise(
         self, model: Model, point: Point, weight: Array, feasible_mode: Array | None, memory: Memory
@@ -58,7 +61,7 @@ class GaussNewton:
         diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
         memory = memory._replace(columns=jnp.maximum(memory.columns, diagonal * (weight * ~memory.exact)))
         # JᵀJ is singular wherever two columns are parallel. Its rounding is covered in its own units, and not by δ_w.
-        damping = weight * (memory.damping * memory.columns + model.precision.noise * diagonal)
+        damping = weight * (memory.damping * ~memory.exact * memory.columns + model.precision.noise * diagonal)
         size, eps = jnp.sqrt(lanes.total(diagonal * x * x)), model.precision.eps
         on_plateau = jnp.all(diagonal <= eps * memory.columns, 0) & (size**2 < eps * weight * point.objective)
         squares = Squares(memory.exact & memory.settled, damping, size, on_plateau & jnp.any(model.x_box.free, 0))
@@ -66,25 +69,33 @@ class GaussNewton:
 
     def remember(self, memory: Memory, iterate: Iterate, step: TakenStep, forget: Array) -> Memory:
         assert iterate.squares is not None
-        objective, precision = iterate.point.objective, iterate.model.precision
+        objective, precision, squares = iterate.point.objective, iterate.model.precision, iterate.squares
         dx = step.point.v[: iterate.model.n] - iterate.x
         change = jnp.abs(lanes.total(dx * iterate.curvature.times(dx)))
         curvature = change / lanes.total(memory.columns * dx * dx)
-        cut = (step.length > 0) & (step.length < HARD_CUT) & (step.trials >= HARD_TRIALS)
-        # This much damping would have given a step of the length that was accepted.
-        damping = jnp.where(cut, (memory.damping + curvature) / step.length - curvature, memory.damping / RELIEF)
-        damping = jnp.where((damping > NEGLIGIBLE * curvature) & (damping < precision.huge) & ~forget, damping, 0)
+        damping = jnp.where(forget, 0, _next_damping(memory, step, curvature, precision.huge))
         # A retry takes back a step that ended on a plateau, and it must not be made again.
-        overshot = iterate.squares.on_plateau & (lanes.largest(memory.columns) > 0)
+        overshot = squares.on_plateau & (lanes.largest(memory.columns) > 0)
         damping = jnp.where(overshot, jnp.maximum(RELIEF * memory.damping, 1), damping)
 
-        slow = (step.point.objective > (1 - SLOW) * objective) & ~(damping > SLIGHT * curvature)
-        # Along a curved valley Newton's steps are short and do not shrink. Gauss and Newton's go much further.
+        # Along a curved valley Newton's steps are short and do not shrink. Gauss-Newton's go much further.
         converging = (change <= CONVERGING * memory.last_change) & (step.trials < FEW_TRIALS)
-        exact = slow & converging & (step.shift == 0)
         full_change = jnp.where(step.length > 0, change / step.length**2, jnp.inf)
-        lost = full_change <= NEGLIGIBLE * SETTLED * objective + (precision.noise * iterate.squares.size) ** 2
-        settled = (lost | (converging & (full_change <= SETTLED * objective))) & (memory.damping == 0)
-        exact |= settled | iterate.squares.on_plateau
+        lost = full_change <= UNSEEN * objective + (precision.noise * squares.size) ** 2
+        undamped = memory.exact | (memory.damping == 0)
+        settled = undamped & (lost | (converging & (full_change <= SETTLED * objective)))
+
+        slow_steps = jnp.where(step.point.objective > (1 - SLOW) * objective, memory.slow_steps + 1, 0)
+        exact = (slow_steps > 0) & converging & (step.shift == 0) & (memory.exact | ~(damping > SLIGHT * curvature))
+        exact |= slow_steps % (PATIENCE + NEWTON_STEPS) >= PATIENCE
+        exact |= settled | squares.on_plateau
         exact |= converging & (iterate.optimality.beyond_rounding <= iterate.acceptable_tol)
-        return Memory(exact & ~overshot, settled, damping, memory.columns, change)
+        return Memory(exact & ~overshot, settled, slow_steps, damping, memory.columns, change)
+
+
+def _next_damping(memory: Memory, step: TakenStep, curvature: Array, huge: float) -> Array:
+    """`curvature` is that along the step, in the units of the columns."""
+    cut = (step.length > 0) & (step.length < HARD_CUT) & (step.trials >= HARD_TRIALS) & ~memory.exact
+    # This much damping would have given a step of the length that was accepted.
+    damping = jnp.where(cut, (memory.damping + curvature) / step.length - curvature, memory.damping / RELIEF)
+    return jnp.where((damping > NEGLIGIBLE * curvature) & (damping < huge), damping, 0)

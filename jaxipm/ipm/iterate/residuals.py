@@ -186,7 +186,16 @@ def _feasibility(model: Model, point: Point, local: Local, ones: Ones, sizes: Si
     real = violation - jnp.where(local.row_noise < jnp.inf, local.row_noise, 0)
     share = lanes.largest(real / sizes.rows)
     in_user_units = lanes.largest(violation / model.scales.rows)
-    return _errors(model, in_user_units, violation / ones.rows, real / ones.rows, (share / RELATIVE) ** 2)
+    errors = _errors(model, in_user_units, violation / ones.rows, real / ones.rows, (share / RELATIVE) ** 2)
+    if model.job.violation_tol is None:
+        return errors
+    # Beyond the user's own bound the error is too large even for an acceptable point, and rounding is no excuse.
+    excess, loosest = (
+        in_user_units / model.job.violation_tol,
+        jnp.maximum(model.precision.acceptable_tol, model.job.tol),
+    )
+    least = jnp.where(excess > 1, loosest * (1 + jnp.log1p(excess)), 0)
+    return _Errors(in_user_units, jnp.maximum(errors.whole, least), jnp.maximum(errors.beyond_rounding, least))
 
 
 def _complementarity(model: Model, point: Point, local: Local, ones: Ones, sizes: Sizes, steepest: Array) -> _Errors:

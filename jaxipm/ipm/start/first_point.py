@@ -38,11 +38,16 @@ def first_point(flat: FlatProblem, job: Job, batched_parameters: Any) -> FirstPo
             model = cones.tilted(model, x, given.cones, usable)
     model, (x, objective, rows, slopes) = survey(model, start, x, stays=usable)
     values = x, objective, rows
+    if job.first_mu is not None:
+        mu = job.first_mu * model.scales.objective
     if given is not None:
         blank = cold.fresh_point(model, *values)
         resume = functools.partial(_resume, model, given, x, usable, slopes)
         values, resumed, mu, is_warm = lanes.when_any(usable, resume, (values, blank, mu, is_warm))
     point = cold.cold_point(model, *values, slopes)
+    if job.first_mu is not None:
+        # An adaptive rule starts from the mean of gap·z, so the pairs must be centred on the μ that was asked for.
+        point = slacks.tie_multipliers(model, point._replace(z=model.box.on_pairs(mu / point.gap)))
     point = point if given is None else lanes.select(is_warm, resumed, point)
     feasible_mode = None
     if job.kept is not None:
@@ -57,7 +62,10 @@ def _resume(
     y, z, error = warm.assess(model, given, x, slopes)
     # Multipliers that are far off do more harm than good: then only x is kept.
     is_warm = usable & (error <= warm.LARGEST_ERROR)
-    mu = jnp.where(is_warm, warm.first_mu(model, error), cold.FIRST_MU)
+    if model.job.first_mu is None:
+        mu = jnp.where(is_warm, warm.first_mu(model, error), cold.FIRST_MU)
+    else:
+        mu = model.job.first_mu * model.scales.objective
     x = jnp.where(is_warm, warm.warm_x(model, x, z, mu), setup.push_inside(model, x, setup.BOUND_PUSH))
     values = x, model.objective(x), model.rows(x)
     return values, slacks.tie_multipliers(model, warm.warm_point(model, *values, y, z, mu)), mu, is_warm

@@ -20,7 +20,7 @@ ELEMENTWISE = frozenset(
     "add add_any sub neg div max min convert_element_type copy copy_p real imag conj complex reduce_precision "
     "stop_gradient name sharding_constraint mesh_cast reshard pvary".split()
 )
-KEEPS_ZEROS = frozenset("neg abs square sqrt convert_element_type copy stop_gradient".split())
+KEEPS_ZEROS = frozenset("neg abs square sqrt convert_element_type copy stop_gradient real imag conj".split())
 MOVES = {*moves.MOVES, "gather"}
 INDEXED_AFTER = {"dynamic_slice": 1, "dynamic_update_slice": 2, "gather": 1}
 """For each of these primitives, how many leading operands are data. The rest are indices."""
@@ -52,7 +52,7 @@ def support(equation: Any, operands: list[Fact]) -> np.ndarray | None:
         mask = operands[0].nonzero() & operands[1].nonzero()
     elif name == "dot_general" and not jax.tree.leaves(equation.params["dimension_numbers"]):
         mask = np.logical_and.outer(operands[0].nonzero(), operands[1].nonzero())
-    elif name in ("add", "sub", "add_any"):
+    elif name in ("add", "sub", "add_any", "complex"):
         mask = operands[0].nonzero() | operands[1].nonzero()
     elif name == "select_n":
         which = operands[0].value()
