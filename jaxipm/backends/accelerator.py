@@ -53,7 +53,7 @@ def _lane_limits(is_sparse: bool, size: int) -> LaneLimits:
 
 class Accelerator(Rewriting):
     def as_plain(self) -> Plain:
-        return Plain(self.tuning._replace(quorum_share=None))
+        return Plain(self.tuning._replace(lengths_ahead=0, quorum_share=None))
 
     def branch(self, mask: Array, compute: Callable[[], T], otherwise: T) -> T:
         return lanes.select(mask, compute(), otherwise)
@@ -98,6 +98,7 @@ BACKEND = Accelerator(
         lane_limits=_lane_limits,
         front_costs=lambda lane_count: FRONT_COSTS,
         unconditional_refinements=1,
+        lengths_ahead=4,
         quorum_share=QUORUM_SHARE,
     )
 )

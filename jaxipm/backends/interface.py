@@ -43,6 +43,8 @@ class Tuning(NamedTuple):
     """A batch with lifted kinks, whose added rows are short, may be analysed from this many variables."""
     unconditional_refinements: int = 0
     """So many rounds of refinement are made before any lane is asked whether it needs them."""
+    lengths_ahead: int = 0
+    """A line search that backtracks judges so many more step lengths in each trip of its loop."""
     quorum_share: float | None = None
     """If this is given, lanes put work off until they are this share of those that run (see `ipm.iterate.quorum`).
     A lane with the wrong inertia then takes its pass again too, where otherwise a loop would raise δ_w."""

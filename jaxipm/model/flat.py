@@ -85,6 +85,11 @@ class FlatProblem:
     def has_effects(self) -> bool:
         return any(program.jaxpr.effects for program in self.programs.values())
 
+    @property
+    def can_be_mapped(self) -> bool:
+        """Whether one more `vmap` over the functions is safe, and shows in no side effect."""
+        return not (self.has_effects or self.has_refs or any(one.uses("callback") for one in self.programs.values()))
+
     def objective(self, x: Array, parameters: Parameters) -> Array:
         return jnp.asarray(self.call("objective", x, parameters)[0]).astype(self.dtype)
 

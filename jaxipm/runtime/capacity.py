@@ -22,8 +22,10 @@ MOST_BLOCKS, CALL_BYTES = 32, 32 * 2**20
 inputs and results. Long calls are better, because lanes idle at the end of each."""
 BLOCKS_FOR_A_RUN = 4
 """A batch is cut into r runs if it has this many blocks times r². Idle lanes then cost a single core about 5%."""
-TAIL_OVER_MEAN = 3
-"""A batch's slowest member takes about this many times the mean passes. It is from 2 to 10 in the dense families."""
+TAIL_OVER_MEAN = 8
+"""A batch's slowest member is taken to need this many times the mean passes. The dense families have from 2 to 30."""
+LEAST_NARROWING = 4
+"""Refilling makes each pass dearer and the program longer, so lanes are given up only if this many times too many."""
 
 
 def dense_bytes(flat: FlatProblem, options: Options) -> int:
@@ -95,7 +97,7 @@ def lane_count(flat: FlatProblem, options: Options, batch_size: int, shared_jaco
         fitting = max(1, int(min(fitting, options.memory_limit / recorded)))
     # A batch takes members·mean/lanes + tail passes, each of which costs 1 + lanes/balanced. This makes that least.
     best = math.sqrt(batch_size * limits.balance / needed / TAIL_OVER_MEAN)
-    if best < batch_size / 2:
+    if best < batch_size / LEAST_NARROWING:
         fitting = min(fitting, max(1, int(math.sqrt(2) * best)))
     return max(1, min(limits.most if fitting >= limits.most else 1 << (fitting.bit_length() - 1), batch_size))
 

@@ -72,6 +72,17 @@ def test_large_residuals_get_the_exact_hessian():
     near(2 * solution.objective, 85822.2)
 
 
+def test_a_multiple_root_is_not_chased_for_ever():
+    """Powell's singular function, whose Jacobian loses rank at the root."""
+
+    def residuals(x):
+        return x[0] + 10 * x[1], 5**0.5 * (x[2] - x[3]), (x[1] - 2 * x[2]) ** 2, 10**0.5 * (x[0] - x[3]) ** 2
+
+    solution = jaxipm.solve(Problem.from_residuals(residuals), np.array([3.0, -1, 0, 1]))
+    assert solution.success and solution.iterations <= 40
+    near(solution.x, 0, 1e-4)
+
+
 def test_a_saddle_that_gauss_newton_cannot_see_is_left():
     solution = jaxipm.solve(Problem.from_residuals(lambda x: [x[0] * x[1] - 1, 0.1 * (x[0] - x[1])]), np.zeros(2))
     assert solution.success

@@ -75,7 +75,7 @@ def test_a_pass_that_is_taken_again_for_its_inertia_leaves_no_mark(options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [dict(lanes=24, history=12), dict(method="hybrid"), dict(feasible=True)])
-def test_members_that_are_put_off_take_the_same_steps(options, monkeypatch):
+def test_members_that_are_put_off_or_try_several_lengths_take_the_same_steps(options, monkeypatch):
     """Targets near the obstacle backtrack, correct, restore and retry. A large quorum puts most of that off."""
     targets = np.column_stack([np.linspace(0.6, 0.9, 48), np.linspace(0.3, 1.5, 48)[np.arange(48) * 11 % 48]])
 
@@ -85,18 +85,21 @@ def test_members_that_are_put_off_take_the_same_steps(options, monkeypatch):
         )
         return found.iterations, found.status, found.x, found.evaluations, found.history
 
-    def with_share(share):
-        trips, tuning = [], accelerator.BACKEND.tuning._replace(quorum_share=share)
+    def tuned(**settings):
+        trips, tuning = [], accelerator.BACKEND.tuning._replace(**settings)
         with monkeypatch.context() as patch:
             patch.setattr(selection, "load", functools.partial(_load, selection.load, accelerator.Accelerator(tuning)))
             patch.setattr(translation, "_while", functools.partial(_counting_loop, translation._while, trips))
             jax.clear_caches()
             return as_accelerator(solve, targets), sorted(map(trips.count, set(trips)))
 
-    (prompt, prompt_trips), (put_off, other_trips) = with_share(0.0), with_share(0.3)
+    prompt, prompt_trips = tuned(quorum_share=0.0, lengths_ahead=0)
+    assert Status.SOLVED in prompt[1] and prompt[0].max() > 30
+    for settings in dict(quorum_share=0.3, lengths_ahead=0), dict(quorum_share=0.0), dict(quorum_share=0.3):
+        outcome, trips = tuned(**settings)
+        close(outcome, prompt, 1e-12)
+        assert trips != prompt_trips
     jax.clear_caches()
-    assert Status.SOLVED in prompt[1] and prompt[0].max() > 30 and other_trips != prompt_trips
-    close(put_off, prompt, 1e-12)
 
 
 def _load(load, instead, name, plain):
@@ -168,7 +171,7 @@ def test_the_lanes_follow_the_memory_of_the_device(gib, expected, monkeypatch):
     monkeypatch.setattr(accelerator, "device_bytes", lambda: gib * 2**30)
     flat = flatten_problem(arm.problem(), arm.x0, (np.zeros(2),))[0]
     with selection.for_target("gpu"):
-        assert capacity.lane_count(flat, Options(), 10**6) == expected
+        assert capacity.lane_count(flat, Options(), 10**7) == expected
         assert capacity.lane_count(flat, Options(lanes=48), 10**6) == 48 == capacity.lane_count(flat, Options(), 48)
 
 
@@ -177,4 +180,4 @@ def test_a_middling_batch_gets_fewer_lanes_than_members_so_that_its_tail_is_narr
     flat = flatten_problem(arm.problem(), arm.x0, (np.zeros(2),))[0]
     with selection.for_target("gpu"):
         lanes = [capacity.lane_count(flat, Options(), size) for size in (4096, 65536, 2**18)]
-    assert lanes == [4096, 16384, 32768]
+    assert lanes == [4096, 8192, 16384]

@@ -65,7 +65,8 @@ WAYS = dict(tape="cpu", cpu="cpu", gpu="gpu", numpy="cpu", superlu="cpu")
         *(("cpu", name, 0, definite) for name in ("tangle", "blocks") for definite in (False, True)),
     ],
 )
-def test_solution_and_inertia(way, name, which, definite):
+def test_solution_and_inertia(way, name, which, definite, monkeypatch):
+    monkeypatch.setattr(superlu, "FEWEST_CONDENSED", 180)  # The larger graphs reach this.
     rng = np.random.default_rng(0)
     graph, m = with_rows(name, rng)
     n, order = graph.shape[0], np.append(np.arange(m), m + ordering.candidates(graph[m:, m:])[which])

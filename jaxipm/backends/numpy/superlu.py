@@ -22,6 +22,8 @@ from jaxipm.unstable import ShapedArray
 
 MOST_LANES = 64
 """Each lane is a call from Python. With more lanes, levels repay their trace."""
+FEWEST_CONDENSED = 3000
+"""From this many nodes, sparse products eliminate the leaves sooner than SuperLU, which has a fixed cost for each."""
 SETTINGS = dict(permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
 """Panels of one column halve the time on the narrow fronts of networks, and cost nothing on those of meshes."""
 
@@ -35,69 +37,111 @@ class SuperLuAnalysis(LevelAnalysis):
         return super().schedule(sources, inputs, order, shifted, lanes)
 
 
-class _Factored(NamedTuple):
+class _Condensed(NamedTuple):
+    """[[D, Bᵀ], [B, C]] with its diagonal block D eliminated."""
+
+    pivots: np.ndarray
+    coupling: Any
+    """B, or None if D is empty."""
+    rest: sparse.csc_array
+    """C − B·D⁻¹·Bᵀ."""
+
+    def solve(self, factor: Any, rhs: np.ndarray) -> np.ndarray:
+        if self.coupling is None:
+            return factor.solve(rhs)
+        pivots = self.pivots.reshape(-1, *[1] * (rhs.ndim - 1))
+        first, others = rhs[: len(pivots)] / pivots, rhs[len(pivots) :]
+        others = factor.solve(others - self.coupling @ first)
+        return np.concatenate([first - self.coupling.T @ others / pivots, others])
+
+
+class _Lane(NamedTuple):
     values: np.ndarray
-    shift: np.ndarray
-    factors: list[Any]
-    """One for each lane, or None where a pivot is zero or not finite."""
-    negative: np.ndarray
-    """The number of negative pivots in each lane, or −1 where it has no factor."""
+    shift: float
+    matrix: _Condensed | None
+    factor: Any = None
+    negative: int = -1
+    """The number of negative pivots. It is −1, with no factor, if a pivot is zero or not finite."""
+
+
+class _Block(NamedTuple):
+    """A part of the matrix, whose stored entries are the indices of its values, counted from 1."""
+
+    sources: sparse.csc_array
+
+    def filled(self, values: np.ndarray) -> sparse.csc_array:
+        sources = self.sources
+        matrix = sparse.csc_array((values.take(sources.data - 1), sources.indices, sources.indptr), sources.shape)
+        matrix.has_canonical_format = True
+        return matrix
 
 
 class SuperLuSchedule:
     def __init__(self, symbolic: Symbolic, sources: np.ndarray, order: np.ndarray, shifted: np.ndarray) -> None:
         given, shape = sources >= 0, (symbolic.size,) * 2
-        lower = sparse.csc_array((sources[given] + 1, (symbolic.rows[given], symbolic.columns[given])), shape)
-        whole = sparse.csc_array(lower + sparse.tril(lower, -1).T).sorted_indices()
-        self._sources, self._structure = whole.data - 1, (whole.indices.astype(np.intc), whole.indptr.astype(np.intc))
-        columns = np.repeat(np.arange(symbolic.size), np.diff(whole.indptr))
-        self._shifted = np.flatnonzero((whole.indices == columns) & shifted[columns])
+        places = symbolic.rows[given].astype(np.intc), symbolic.columns[given].astype(np.intc)
+        lower = sparse.csc_array((sources[given] + 1, places), shape)
+        whole = sparse.csc_array(lower + sparse.tril(lower, -1).T)
+        leaves = int(np.argmax(shifted | (symbolic.height > 0))) * (symbolic.size >= FEWEST_CONDENSED)
+        self._pivots, self._shifted = whole.diagonal()[:leaves] - 1, np.flatnonzero(shifted[leaves:]).astype(np.intc)
+        self._coupling, self._rest = (
+            _Block(whole[leaves:, part].sorted_indices()) for part in (slice(leaves), slice(leaves, None))
+        )
         self._order, self._places = order, np.argsort(order)
-        self._last: _Factored | None = None
+        self._lanes: list[_Lane] = []
 
     def condense(self, inputs: list[Array]) -> "SuperLuFactor":
         values = jnp.concatenate(inputs)
         return SuperLuFactor(values, jnp.zeros_like(values[0]), self)
 
     def negative_pivots(self, values: np.ndarray, shift: np.ndarray) -> list[np.ndarray]:
-        return [self._factored(values, shift).negative]
+        return [np.array([lane.negative for lane in self._factored(values, shift)], np.int32)]
 
     def solve(self, values: np.ndarray, shift: np.ndarray, rhs: np.ndarray) -> list[np.ndarray]:
         ordered = rhs.take(self._order, -2).T
         solution = np.full(ordered.shape, np.nan, rhs.dtype)
-        for lane, factor in enumerate(self._factored(values, shift).factors):
-            if factor is not None:
-                solution[lane] = factor.solve(ordered[lane])
+        for place, lane in enumerate(self._factored(values, shift)):
+            if lane.matrix is not None and lane.factor is not None:
+                solution[place] = lane.matrix.solve(lane.factor, ordered[place])
         return [solution.T.take(self._places, -2)]
 
-    def _factored(self, values: np.ndarray, shift: np.ndarray) -> _Factored:
+    def _factored(self, values: np.ndarray, shifts: np.ndarray) -> list[_Lane]:
         """A trace can only carry arrays, so the last factors are kept here. A lane that has not changed keeps its own,
         which spares the lanes that have ended, and those whose inertia was right while another's δ_w is raised.
         """
-        last = self._last
-        if last is None:
-            last = _Factored(np.full_like(values, np.nan), shift, [None] * len(shift), np.zeros(len(shift), np.int32))
-        changed = shift != last.shift
-        if values is not last.values:
-            changed |= (values != last.values).any(0)
-        factors, negative = list(last.factors), last.negative.copy()
-        for lane in np.flatnonzero(changed):
-            factors[lane], negative[lane] = self._factor(values[:, lane], shift[lane])
-        self._last = found = _Factored(values, shift, factors, negative)
-        return found
+        lanes, last = [], self._lanes
+        for place, shift in enumerate(shifts):
+            known = last[place] if last else None
+            if known is None or not (
+                known.values is values or np.array_equal(known.values[:, place], values[:, place])
+            ):
+                known = _Lane(values, np.nan, self._condensed(values[:, place]))
+            if known.shift != shift and known.matrix is not None:
+                known = _Lane(values, shift, known.matrix, *self._factor(known.matrix, shift))
+            lanes.append(known._replace(values=values))
+        self._lanes = lanes
+        return lanes
 
-    def _factor(self, values: np.ndarray, shift: float) -> tuple[Any, int]:
-        entries = values.take(self._sources)
-        entries[self._shifted] += shift
-        if not np.isfinite(entries).all():
+    def _condensed(self, values: np.ndarray) -> _Condensed | None:
+        pivots, rest = values.take(self._pivots), self._rest.filled(values)
+        coupling = self._coupling.filled(values) if len(pivots) else None
+        if coupling is not None:
+            rest = sparse.csc_array(rest - coupling @ (coupling @ sparse.diags_array(1 / pivots)).T)
+        return (
+            _Condensed(pivots, coupling, rest) if np.isfinite(rest.data).all() and np.isfinite(pivots).all() else None
+        )
+
+    def _factor(self, matrix: _Condensed, shift: float) -> tuple[Any, int]:
+        rest = matrix.rest
+        if not np.isfinite(shift):
             return None, -1
-        matrix = sparse.csc_array((entries, *self._structure), (len(self._order),) * 2)
-        matrix.has_canonical_format = True
+        if shift != 0:
+            rest = rest + sparse.csc_array((np.full(len(self._shifted), shift), (self._shifted,) * 2), rest.shape)
         try:
-            factor = splu(matrix, options=dict(SymmetricMode=True, Equil=False), **SETTINGS)
+            factor = splu(rest, options=dict(SymmetricMode=True, Equil=False), **SETTINGS)
         except RuntimeError:  # The matrix is singular.
             return None, -1
-        pivots = factor.U.diagonal()
+        pivots = np.concatenate([matrix.pivots, factor.U.diagonal()])
         # SuperLU leaves the diagonal where it meets an exact zero.
         if (factor.perm_r != factor.perm_c).any() or not np.isfinite(pivots).all():
             return None, -1

@@ -43,6 +43,8 @@ class Memory(NamedTuple):
     """The largest squared length that each column of the Jacobian has had."""
     last_change: Array
     """dxᵀ·W·dx for the last step: about what it removed from the squared residuals."""
+    least_change: Array
+    """A smaller change counts as none. Towards a multiple root, the objective and its rounding would fall for ever."""
 
 
 class GaussNewton:
@@ -50,7 +52,8 @@ class GaussNewton:
         # A warm start is near its solution, and may be at it.
         near = lanes.flags(point.v, False) if model.job.warm is None else model.job.warm.usable
         zero = jnp.zeros_like(point.objective)
-        return Memory(near, near, lanes.codes(zero, 0), zero, jnp.zeros_like(point.v[: model.n]), zero + jnp.inf)
+        columns, least_change = jnp.zeros_like(point.v[: model.n]), model.precision.eps**1.5 * point.objective
+        return Memory(near, near, lanes.codes(zero, 0), zero, columns, zero + jnp.inf, least_change)
 
     def linearise(
         self, model: Model, point: Point, weight: Array, feasible_mode: Array | None, memory: Memory
@@ -81,7 +84,7 @@ class GaussNewton:
         # Along a curved valley Newton's steps are short and do not shrink. Gauss-Newton's go much further.
         converging = (change <= CONVERGING * memory.last_change) & (step.trials < FEW_TRIALS)
         full_change = jnp.where(step.length > 0, change / step.length**2, jnp.inf)
-        lost = full_change <= UNSEEN * objective + (precision.noise * squares.size) ** 2
+        lost = full_change <= UNSEEN * objective + (precision.noise * squares.size) ** 2 + memory.least_change
         undamped = memory.exact | (memory.damping == 0)
         settled = undamped & (lost | (converging & (full_change <= SETTLED * objective)))
 
@@ -90,7 +93,7 @@ class GaussNewton:
         exact |= slow_steps % (PATIENCE + NEWTON_STEPS) >= PATIENCE
         exact |= settled | squares.on_plateau
         exact |= converging & (iterate.optimality.beyond_rounding <= iterate.acceptable_tol)
-        return Memory(exact & ~overshot, settled, slow_steps, damping, memory.columns, change)
+        return Memory(exact & ~overshot, settled, slow_steps, damping, memory.columns, change, memory.least_change)
 
 
 def _next_damping(memory: Memory, step: TakenStep, curvature: Array, huge: float) -> Array:

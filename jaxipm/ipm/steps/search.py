@@ -124,33 +124,36 @@ def line_search(
 
     full_length = longest(plain) if at_most is None else jnp.minimum(longest(plain), at_most)
 
+    def judged(search: Search) -> tuple[Array, Trial, Array]:
+        """The change of v, its trial, and whether that is acceptable."""
+        direction, length = search.step(plain, full_length, iterate.feasible_mode)
+        trial = evaluate(iterate, change := length * direction.dv, mu)
+        return change, trial, jnp.isfinite(trial.theta) & acceptance.accepts(search.length, trial)
+
     def try_once(search: Search) -> tuple[Search, Array]:
         """Evaluate one trial. Return the updated search and the change of v that was tried."""
-        direction, length = search.step(plain, full_length, iterate.feasible_mode)
         # Lanes that are done evaluate their last point again, which spares masking every value.
-        trial = evaluate(iterate, length * direction.dv, mu)
-        accepted = search.pending & jnp.isfinite(trial.theta) & acceptance.accepts(search.length, trial)
+        tried, trial, passes = judged(search)
+        accepted = search.pending & passes
         rejected = search.pending & ~accepted
         after_opening = search.on_correction & (search.corrections == 0)
         correcting = lanes.flags(rejected, False)
         if iterate.needs.curved_rows:
             correcting = rejected & ~after_opening & _should_correct(search, trial, acceptance)
         backtracking = rejected & ~correcting & ~after_opening
-        cut = jnp.where(search.backtracks < HALVINGS, 0.5, LATE_CUT).astype(mu.dtype)
-        cut = jnp.where(search.backtracks == 0, acceptance.first_cut, cut)
-        exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(cut * search.length >= acceptance.shortest)
+        shorter, exhausted = _backtracked(search, acceptance)
         after = search._replace(
             trial=trial,
             accepted=search.accepted | accepted,
             pending=rejected & ~(backtracking & exhausted),
-            length=jnp.where(backtracking, cut * search.length, search.length),
+            length=jnp.where(backtracking, shorter.length, search.length),
             trials=search.trials + search.pending,
             backtracks=search.backtracks + backtracking,
             corrections=search.corrections + correcting,
             on_correction=jnp.where(rejected, correcting, search.on_correction),
             last_theta=trial.theta,
         )
-        return after, length * direction.dv
+        return after, tried
 
     def with_correction(search: Search, tried: Array) -> Search:
         def correct() -> tuple[Direction, Array]:
@@ -165,11 +168,46 @@ def line_search(
         )
         return search._replace(corrected=found[0], corrected_length=found[1])
 
+    def prepare(search: Search, tried: Array) -> Search:
+        search, count = with_correction(search, tried), backend().tuning.lengths_ahead
+        if count and iterate.model.flat.can_be_mapped:
+            return _past_rejections(search, acceptance, lambda one: judged(one)[2], count)
+        return search
+
     corrected, on_correction = opening or (plain, lanes.flags(mu, False))
     first = Search.start(point, wanted, full_length, on_correction, corrected, longest(corrected))
     first = first if earlier is None else first.resumed(earlier)
-    search = backend().until_done(try_once, with_correction, lambda search: served(search.pending, quorum), first)
+    search = backend().until_done(try_once, prepare, lambda search: served(search.pending, quorum), first)
     return search, *search.step(plain, full_length, iterate.feasible_mode)
+
+
+def _backtracked(search: Search, acceptance: Acceptance) -> tuple[Search, Array]:
+    """The search at its next shorter length, and the lanes that may not go on to it."""
+    cut = jnp.where(search.backtracks < HALVINGS, 0.5, LATE_CUT).astype(search.length.dtype)
+    length = jnp.where(search.backtracks == 0, acceptance.first_cut, cut) * search.length
+    exhausted = (search.backtracks >= acceptance.max_backtracks) | ~(length >= acceptance.shortest)
+    return search._replace(length=length, backtracks=search.backtracks + 1), exhausted
+
+
+def _past_rejections(search: Search, acceptance: Acceptance, passes: Callable[[Search], Array], count: int) -> Search:
+    """Try the next `count` lengths in one evaluation, and skip those that backtracking would reject one by one."""
+    ahead, last = [search], []
+    for _ in range(count):
+        shorter, exhausted = _backtracked(ahead[-1], acceptance)
+        ahead.append(shorter)
+        last.append(exhausted)
+    straight = search._replace(on_correction=lanes.flags(search.length, False))
+    lengths = jnp.stack([one.length for one in ahead[:-1]])
+    passed = jax.vmap(lambda length: passes(straight._replace(length=length)))(lengths)
+    skips, length, skipped = (
+        search.pending & ~search.on_correction & (search.backtracks > 0),
+        search.length,
+        lanes.codes(lengths, 0),
+    )
+    for place, shorter in enumerate(ahead[1:]):
+        skips &= ~passed[place] & ~last[place]
+        length, skipped = jnp.where(skips, shorter.length, length), skipped + skips.astype(jnp.int32)
+    return search._replace(length=length, backtracks=search.backtracks + skipped, trials=search.trials + skipped)
 
 
 def no_search(point: Point, curved_rows: bool) -> Search:
