@@ -91,17 +91,17 @@ def evaluate_derivatives(plan: Plan, model: Model, state: State) -> tuple[Iterat
     """Derivatives and KKT errors at the current point, and the Hessian strategy's updated memory."""
     point, weight = state.point, restoration.objective_weight(plan.needs, state.phase, plan.flat.dtype)
     model = model if state.cones is None else state.cones.for_the_step(model)
-    local, curvature, products, memory, squares = plan.hessian.linearise(
+    local, curvature, products, memory, fit = plan.hessian.linearise(
         model, point, weight, state.feasible_mode, state.hessian
     )
     local = local if state.cones is None else cones.with_duals(model, state.cones, point, local)
     no_better = (state.monitor.quiet > 0) & (state.result.status == RUNNING)
     recent = RecentProgress(no_better, state.monitor.at_rest)
     optimality = measure(model, point, local, curvature, products, recent)
-    optimality = optimality if squares is None else optimality.failed_in(squares.on_plateau)
+    optimality = optimality if fit is None else optimality.failed_in(fit.on_plateau)
     limits = state.feasible_mode, None if state.recovery is None else state.recovery.theta_ceiling
     iterate = Iterate(
-        plan.needs, model, point, state.phase, *limits, local, curvature, optimality, products, state.cones, squares
+        plan.needs, model, point, state.phase, *limits, local, curvature, optimality, products, state.cones, fit
     )
     return iterate, memory
 

@@ -98,11 +98,15 @@ class System:
     def finish(self, solving: Solving, rescue: bool = True) -> tuple[Direction, Array]:
         """With `rescue`, the lanes that refinement leaves inaccurate try `Factors.rescue` too."""
         b_v, b_rows, b_x, b_reduced, wanted, refinement = solving
-        dx, dy, change, *_ = lax.while_loop(
-            lambda last: lanes.any_lane(last.pending) & (last.rounds < MAX_REFINEMENTS),
-            functools.partial(self._correct, b_x, b_reduced),
-            refinement,
-        )
+        correct = functools.partial(self._correct, b_x, b_reduced)
+        if made := backend().tuning.unconditional_refinements:
+            # Asking whether any lane needs the remaining rounds would cost as much as making them.
+            refinement = lax.fori_loop(made, MAX_REFINEMENTS, lambda _, last: correct(last), refinement)
+        else:
+            refinement = lax.while_loop(
+                lambda last: lanes.any_lane(last.pending) & (last.rounds < MAX_REFINEMENTS), correct, refinement
+            )
+        dx, dy, change, *_ = refinement
         if b_rows.shape[0] == 0:
             return self._expand(dx, dy, b_v, b_rows), lanes.flags(dx, True)
 

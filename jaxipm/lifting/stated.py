@@ -58,7 +58,7 @@ def _halves(array: Array, count: int) -> list[Array]:
     return [array, empty] if count else [empty, array]
 
 
-def with_added(flat: FlatProblem, x: Array, parameters: Parameters, margin: float = 0) -> Array:
+def _with_added(flat: FlatProblem, x: Array, parameters: Parameters, margin: float = 0) -> Array:
     """The user's x, followed by the added variables at their kinks' values, or beyond them by a `margin`."""
     margins = jnp.full(flat.x.size - len(x), margin, x.dtype)
     return flat.x.ravel([x, *flat.call("tight", jnp.append(x, margins), parameters)], x.dtype)
@@ -98,7 +98,7 @@ def _member_shapes(tree: Any, batched: Any) -> Any:
 def _start(flat: FlatProblem, margin: float, x: Array, parameters: Parameters, lower: Array, upper: Array) -> Array:
     """The functions are evaluated only within the bounds. Where they fail on one, the solver's push may mend that."""
     inside = jnp.clip(x, lower[: len(x)], upper[: len(x)])
-    added = _halves(with_added(flat, inside, parameters, margin), len(x))[1]
+    added = _halves(_with_added(flat, inside, parameters, margin), len(x))[1]
     return jnp.append(x, jnp.where(jnp.isfinite(added), added, 0))
 
 
@@ -127,7 +127,7 @@ def values_as_written(flat: FlatProblem, x: Array, parameters: Parameters) -> tu
     def values(x: Array, parameters: Parameters) -> tuple[Array, Array]:
         if flat.cones:
             parameters = flat.cones.with_inputs(parameters, flat.cones.neutral(flat.dtype))
-        tight = with_added(flat, x[: flat.lifting.x.size], parameters)
+        tight = _with_added(flat, x[: flat.lifting.x.size], parameters)
         return flat.objective(tight, parameters), flat.rows(tight, parameters)
 
     is_ordinary = all(program.is_ordinary for name, program in flat.programs.items() if name != "limits")

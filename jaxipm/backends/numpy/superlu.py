@@ -64,7 +64,7 @@ class _Lane(NamedTuple):
     """The number of negative pivots. It is −1, with no factor, if a pivot is zero or not finite."""
 
 
-class _Block(NamedTuple):
+class _Part(NamedTuple):
     """A part of the matrix, whose stored entries are the indices of its values, counted from 1."""
 
     sources: sparse.csc_array
@@ -85,7 +85,7 @@ class SuperLuSchedule:
         leaves = int(np.argmax(shifted | (symbolic.height > 0))) * (symbolic.size >= FEWEST_CONDENSED)
         self._pivots, self._shifted = whole.diagonal()[:leaves] - 1, np.flatnonzero(shifted[leaves:]).astype(np.intc)
         self._coupling, self._rest = (
-            _Block(whole[leaves:, part].sorted_indices()) for part in (slice(leaves), slice(leaves, None))
+            _Part(whole[leaves:, part].sorted_indices()) for part in (slice(leaves), slice(leaves, None))
         )
         self._order, self._places = order, np.argsort(order)
         self._lanes: list[_Lane] = []

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxipm.ipm.iterate.current import Iterate, Squares
+from jaxipm.ipm.iterate.current import Fit, Iterate
 from jaxipm.ipm.iterate.local import Local
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.linalg.operators import Curvature
@@ -18,7 +18,7 @@ class Linearisation(NamedTuple):
     products: Callable[[], Callable[[Array], Array]] | None
     """This sets up products with the true Hessian, to detect saddles. It is None if the true Hessian is factored."""
     memory: Any
-    squares: Squares | None = None
+    fit: Fit | None = None
 
 
 class TakenStep(NamedTuple):

@@ -23,7 +23,7 @@ NEAR_TOLERANCE = 100.0
 """An error within this times `tol` is near the tolerance. This is Ipopt's acceptable level."""
 
 
-class Squares(NamedTuple):
+class Fit(NamedTuple):
     """What is known of an objective that is a sum of squares."""
 
     may_end: Array
@@ -52,7 +52,7 @@ class Iterate(NamedTuple):
     hessian_products: Callable[[], Callable[[Array], Array]] | None
     """This sets up products with the true Hessian. It is None unless an approximation is factored."""
     cones: Cones | None
-    squares: Squares | None = None
+    fit: Fit | None = None
 
     @property
     def x(self) -> Array:

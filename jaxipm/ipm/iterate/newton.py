@@ -28,8 +28,8 @@ class Newton:
         cls, iterate: Iterate, correction: InertiaCorrection, dual_regularisation: Array, correct: Array
     ) -> "Newton":
         diagonal = iterate.barrier_curvature
-        if iterate.squares is not None:
-            diagonal += jnp.pad(iterate.squares.damping, [(0, len(diagonal) - iterate.model.n), (0, 0)])
+        if iterate.fit is not None:
+            diagonal += jnp.pad(iterate.fit.damping, [(0, len(diagonal) - iterate.model.n), (0, 0)])
         system = factor_system(
             iterate.model,
             iterate.curvature.factorable(),

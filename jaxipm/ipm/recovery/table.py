@@ -58,9 +58,9 @@ def _step_back(now: Situation, count: Array, _: Array) -> Array:
 
 
 def _has_overshot(now: Situation) -> Array:
-    assert now.iterate.squares is not None
+    assert now.iterate.fit is not None
     goes_on = (now.verdict.status == RUNNING) & now.memory.last_is_finite
-    return goes_on & now.iterate.squares.on_plateau & jnp.any(now.iterate.x != now.memory.last_x, 0)
+    return goes_on & now.iterate.fit.on_plateau & jnp.any(now.iterate.x != now.memory.last_x, 0)
 
 
 def _seems_infeasible(now: Situation) -> Array:

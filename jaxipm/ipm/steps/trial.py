@@ -46,9 +46,9 @@ class Baseline(NamedTuple):
         model, point, local = iterate.model, iterate.point, iterate.local
         objective, barrier = local.weight * point.objective, mu * barrier_value(model, point.gap)
         sensitivity = local.weight * lanes.total(jnp.abs(local.gradient * point.v[: model.n]))
-        if iterate.squares is not None:
+        if iterate.fit is not None:
             # At a fit the gradient vanishes, but each residual still carries the rounding of its terms.
-            sensitivity += local.weight * jnp.sqrt(2 * point.objective) * iterate.squares.size
+            sensitivity += local.weight * jnp.sqrt(2 * point.objective) * iterate.fit.size
         phi_noise = model.precision.noise * (jnp.abs(objective) + jnp.abs(barrier) + sensitivity)
         return cls(local.theta, objective + barrier, 2 * lanes.norm(local.row_noise), phi_noise)
 

@@ -44,7 +44,7 @@ def judge(iterate: Iterate, monitor: Monitor, review: Review, result: Result) ->
     fault, fault_row = faults.find(iterate, running)
     fault = jnp.where(solved & (fault == Fault.HESSIAN), int(Fault.NONE), fault)
     least_violation = _minimises_violation(iterate, review)
-    may_end = True if iterate.squares is None else iterate.squares.may_end
+    may_end = True if iterate.fit is None else iterate.fit.may_end
     of_this_point = [
         (fault != Fault.NONE, Status.NON_FINITE),
         (solved & may_end, Status.SOLVED),
