@@ -28,6 +28,11 @@ def select(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
+def joined(first: Array, second: Array) -> Array:
+    """The entries of one vector followed by those of another, such as the variables and the slacks."""
+    return backend().joined(first, second)
+
+
 def total(values: Array, kept_axes: int = 1) -> Array:
     """The sum over all axes but the last `kept_axes`."""
     return backend().reduce(values, "sum", kept_axes)

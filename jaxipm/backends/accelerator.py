@@ -55,6 +55,15 @@ class Accelerator(Rewriting):
     def as_plain(self) -> Plain:
         return Plain(self.tuning._replace(lengths_ahead=0, quorum_share=None))
 
+    def joined(self, first: Array, second: Array) -> Array:
+        """A concatenation ends a kernel, where a choice between two padded arrays is fused into its readers."""
+        counts = first.shape[-2], second.shape[-2]
+        if 0 in counts:
+            return super().joined(first, second)
+        others = [(0, 0)] * (first.ndim - 2)
+        padded = jnp.pad(first, [*others, (0, counts[1]), (0, 0)]), jnp.pad(second, [*others, (counts[0], 0), (0, 0)])
+        return jnp.where(lax.broadcasted_iota(jnp.int32, padded[0].shape, first.ndim - 2) < counts[0], *padded)
+
     def branch(self, mask: Array, compute: Callable[[], T], otherwise: T) -> T:
         return lanes.select(mask, compute(), otherwise)
 

@@ -68,6 +68,11 @@ class Backend(Protocol):
     def sum_of_products(self, products: Any, vector: Array) -> Array:
         """The sums that a `linalg.sparse.ProductSums` describes."""
 
+    # Join
+
+    def joined(self, first: Array, second: Array) -> Array:
+        """Their concatenation along the axis before the lanes."""
+
     # Keep a value
 
     def keep(self, values: Array) -> Array:

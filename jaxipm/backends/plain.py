@@ -47,6 +47,9 @@ class Plain:
     def sum_of_products(self, products: ProductSums, vector: Array) -> Array:
         return products.gathered(vector)
 
+    def joined(self, first: Array, second: Array) -> Array:
+        return jnp.concatenate([first, second], -2)
+
     def keep(self, values: Array) -> Array:
         return values
 

@@ -160,7 +160,7 @@ class System:
         from_stationarity = self.slack_inverse * (b_v[..., n:, :] - dy_ineq)
         from_row = self.reduced.jacobian.rows(slice(first, None)).times(dx) + self.dual_regularisation * dy_ineq
         ds = jnp.where(self.slack_inverse < 1, from_stationarity, from_row - b_rows[..., first:, :])
-        return Direction(jnp.where(self.model.box.free, jnp.concatenate([dx, ds], -2), 0), dy)
+        return Direction(jnp.where(self.model.box.free, lanes.joined(dx, ds), 0), dy)
 
 
 def factor_system(

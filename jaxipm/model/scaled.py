@@ -165,12 +165,12 @@ class Model:
     @property
     def units(self) -> Array:
         """The factors that take each entry of v to the user's units."""
-        return jnp.concatenate([self.scales.x_unit, 1 / self.scales.rows[self.eq_count :]])
+        return lanes.joined(self.scales.x_unit, 1 / self.scales.rows[self.eq_count :])
 
     @property
     def per_unit(self) -> Array:
         """The reciprocal of `units`."""
-        return jnp.concatenate([self.scales.per_x_unit, self.scales.rows[self.eq_count :]])
+        return lanes.joined(self.scales.per_x_unit, self.scales.rows[self.eq_count :])
 
     @property
     def can_keep_matrices(self) -> bool:
@@ -191,7 +191,7 @@ class Model:
 
     def violation(self, rows: Array) -> Array:
         """By how much each row misses its limits."""
-        return jnp.concatenate([jnp.abs(rows[: self.eq_count]), self.slack_box.violation(rows[self.eq_count :])])
+        return lanes.joined(jnp.abs(rows[: self.eq_count]), self.slack_box.violation(rows[self.eq_count :]))
 
     def objective(self, x: Array) -> Array:
         return self.scales.objective * self._each(FlatProblem.objective, x)

@@ -45,7 +45,7 @@ class Local(NamedTuple):
 
 
 def localise(model: Model, point: Point, weight: Array, slopes: FirstDerivatives) -> Local:
-    over_v = jnp.concatenate([slopes.lagrangian_gradient, point.y[model.eq_count :]])
+    over_v = lanes.joined(slopes.lagrangian_gradient, point.y[model.eq_count :])
     residual = model.residual(point.v, point.rows)
     terms = slopes.jacobian.absolute().times(jnp.abs(point.v[: model.n])) + jnp.abs(point.rows)
     return Local(

@@ -200,7 +200,7 @@ def _feasibility(model: Model, point: Point, local: Local, ones: Ones, sizes: Si
 
 def _complementarity(model: Model, point: Point, local: Local, ones: Ones, sizes: Sizes, steepest: Array) -> _Errors:
     first, take = model.eq_count, model.box.bounded.take
-    gap = jnp.concatenate([point.gap[:, model.x_pairs], jnp.abs(model.slack_box.gaps(point.rows[first:]))], 1)
+    gap = lanes.joined(point.gap[:, model.x_pairs], jnp.abs(model.slack_box.gaps(point.rows[first:])))
     noise = jnp.concatenate([jnp.zeros_like(gap[0, model.x_pairs]), local.row_noise[first:]])
     # With a large multiplier it is enough that the gap itself is within tol.
     pair_unit = jnp.minimum(point.z, steepest * take(model.units)) * take(ones.lengths)

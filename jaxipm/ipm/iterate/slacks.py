@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm.arrays import lanes
 from jaxipm.ipm.iterate.point import Point
 from jaxipm.model.scaled import Model
 
@@ -36,8 +37,8 @@ def reset(model: Model, v: Array, gap: Array, rows: Array, kept: Array | None, i
         chosen |= box.free & (true_gap[0] * true_gap[1] >= slack_gap[0] * slack_gap[1])
     chosen &= jnp.all(true_gap > 0, 0)
     return (
-        jnp.concatenate([v[:n], jnp.where(chosen, ineq, v[n:])]),
-        jnp.concatenate([gap[:, model.x_pairs], jnp.where(chosen, true_gap, slack_gap)], 1),
+        lanes.joined(v[:n], jnp.where(chosen, ineq, v[n:])),
+        lanes.joined(gap[:, model.x_pairs], jnp.where(chosen, true_gap, slack_gap)),
     )
 
 
@@ -53,4 +54,4 @@ def tie_multipliers(model: Model, point: Point) -> Point:
     """Give each inequality row the net multiplier of its slack's limits, which has the right sign."""
     first = model.eq_count
     tied = jnp.where(model.slack_box.free, model.slack_box.net(point.z[:, model.slack_pairs]), point.y[first:])
-    return point._replace(y=jnp.concatenate([point.y[:first], tied]))
+    return point._replace(y=lanes.joined(point.y[:first], tied))
