@@ -14,6 +14,10 @@ ELEMENTWISE = frozenset(
 )
 
 
+def shaped(aval: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, dtype or aval.dtype)
+
+
 def inner_jaxprs(equation: Any) -> list[Any]:
     return [inner for inner in jax.tree.leaves(list(equation.params.values())) if hasattr(inner, "eqns")]
 

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxipm.arrays.jaxprs import shaped
 from jaxipm.arrays.precision import solver_settings
 from jaxipm.lifting import unlifted
 from jaxipm.lifting.graph import Evaluation, Graph, Node
@@ -131,10 +132,6 @@ def _masks(graph: Graph, signs: Signs, goals: Goals, choice: _Choice, _: Any, ar
     return [sides[node].exact[0] for node in choice.masked]
 
 
-def _shaped(aval: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, dtype or aval.dtype)
-
-
 class _Given(NamedTuple):
     """What a function of the lifted problem is given."""
 
@@ -148,10 +145,10 @@ class _Recorder:
 
     def __init__(self, graph: Graph, choice: _Choice, dtype: np.dtype) -> None:
         self._graph, self._choice, self._dtype = graph, choice, dtype
-        self.args = [_shaped(value.aval) for value in graph.args]
-        self.added = [_shaped(node.results[0].aval, dtype) for node in choice.variables]
-        shapes = (jax.eval_shape(n.kink.pieces, *(_shaped(a.aval) for a in n.kink.operands))[0] for n in choice.cones)
-        self.cones = ConeLayout(TreeLayout.of([_shaped(shape, dtype) for shape in shapes])) if choice.cones else None
+        self.args = [shaped(value.aval) for value in graph.args]
+        self.added = [shaped(node.results[0].aval, dtype) for node in choice.variables]
+        shapes = (jax.eval_shape(n.kink.pieces, *(shaped(a.aval) for a in n.kink.operands))[0] for n in choice.cones)
+        self.cones = ConeLayout(TreeLayout.of([shaped(shape, dtype) for shape in shapes])) if choice.cones else None
 
     def __call__(self, results: Callable[[_Given], Any], is_tight: bool = False) -> tuple[Recording, Any]:
         """With `is_tight`, each kink keeps its own value, and its t says what margin to add."""
@@ -166,9 +163,9 @@ class _Recorder:
                 evaluate.replace(node, node.kink.operands, functools.partial(_cone, node, own, masks.get(node)))
             return results(_Given(evaluate, dict(zip(choice.variables, t)), masks))
 
-        x = [_shaped(value.aval) for value in graph.x]
-        masks = [_shaped(node.results[0].aval, bool) for node in choice.masked]
-        inputs = cones and jax.tree.map(_shaped, cones.neutral(self._dtype))
+        x = [shaped(value.aval) for value in graph.x]
+        masks = [shaped(node.results[0].aval, bool) for node in choice.masked]
+        inputs = cones and jax.tree.map(shaped, cones.neutral(self._dtype))
         return Recording.of(function, [], x, self.added, self.args, masks, inputs)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm.arrays.jaxprs import inner_jaxprs
+from jaxipm.arrays.jaxprs import inner_jaxprs, shaped
 from jaxipm.arrays.staging import try_trace
 from jaxipm.model import fingerprint
 from jaxipm.model.snapshot import snapshot
@@ -54,13 +54,13 @@ class Program:
         return [i for i in range(self.number_count) if i not in self.baked]
 
     def captured_shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [_shape(self.jaxpr.invars[i]) for i in self._captured_positions()]
+        return [shaped(self.jaxpr.invars[i].aval) for i in self._captured_positions()]
 
     def captured_supports(self) -> dict[int, np.ndarray]:
         return {k: self.supports[i] for k, i in enumerate(self._captured_positions()) if i in self.supports}
 
     def argument_shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return list(map(_shape, self.jaxpr.invars[self.number_count :]))
+        return [shaped(variable.aval) for variable in self.jaxpr.invars[self.number_count :]]
 
     def __call__(self, captured: list[Any], *arguments: Any) -> list[Array]:
         return list(eval_jaxpr(self.jaxpr, [], *self.inputs(captured, *arguments)))
@@ -166,10 +166,6 @@ class Recording:
         return [number for i, number in enumerate(numbers) if i not in program.baked]
 
 
-def _shape(variable: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
-
-
 def _is_on_host(value: Any) -> bool:
     return not isinstance(value, jax.Array) and hasattr(value, "__array__")
 
@@ -183,7 +179,7 @@ def _rules_fingerprint(jaxpr: Any) -> Hashable:
 
     A rule with `symbolic_zeros` may act differently for each set of zero tangents, so its program equals no other.
     """
-    shapes = list(map(_shape, jaxpr.invars))
+    shapes = [shaped(variable.aval) for variable in jaxpr.invars]
     floats = {i: shape for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)}
 
     def total(floats: dict[int, Array], inputs: list[Array]) -> Array:

@@ -1,8 +1,6 @@
 """The curvature of a sum of squares: JᵀJ while that makes quick progress, and the exact Hessian once it does not.
 
-The switch is that of Fletcher and Xu, "Hybrid Methods for Nonlinear Least Fit". A step that had to be cut hard
-brings in Levenberg and Marquardt's damping, in the units of the Jacobian's columns (Moré, "The Levenberg-Marquardt
-Algorithm: Implementation and Theory").
+A step that had to be cut hard brings in Levenberg-Marquardt damping, in the units of the Jacobian's columns.
 """
 
 from typing import NamedTuple
@@ -18,7 +16,7 @@ from jaxipm.ipm.iterate.point import Point
 from jaxipm.model.scaled import Model
 
 SLOW = 0.2
-"""Fletcher and Xu's threshold: residuals stay large if a step removes less than this share of the objective."""
+"""The residuals stay large if a step removes less than this share of the objective."""
 HARD_CUT, HARD_TRIALS = 0.2, 4
 """A step was cut hard if it is shorter than `HARD_CUT` after so many trials. A limit may shorten it with none."""
 RELIEF = 10.0
@@ -54,10 +52,8 @@ class GaussNewton:
         # A warm start is near its solution, and may be at it.
         near = lanes.flags(point.v, False) if model.job.warm is None else model.job.warm.usable
         zero = jnp.zeros_like(point.objective)
-        columns, least_change = (
-            jnp.zeros_like(point.v[: model.n]),
-            model.precision.eps**NEGLIGIBLE_POWER * point.objective,
-        )
+        columns = jnp.zeros_like(point.v[: model.n])
+        least_change = model.precision.eps**NEGLIGIBLE_POWER * point.objective
         return FitMemory(near, near, lanes.codes(zero, 0), zero, columns, zero + jnp.inf, least_change)
 
     def linearise(

@@ -63,10 +63,10 @@ class Search(NamedTuple):
 
     def to_resume(self, curved_rows: bool) -> "Search":
         """What a later pass needs to go on. A lane that still lacks its correction goes back one trial to make it."""
-        kept: Any = self.corrected if curved_rows else None, None, None
-        search = self._replace(corrected=kept[0], trial=kept[1], accepted=kept[2])
+        dropped: Any = None
+        search = self._replace(trial=dropped, accepted=dropped)
         if not curved_rows:
-            return search
+            return search._replace(corrected=dropped)
         back = self.on_correction
         return search._replace(
             trials=self.trials - back,
@@ -199,11 +199,8 @@ def _past_rejections(search: Search, acceptance: Acceptance, passes: Callable[[S
     straight = search._replace(on_correction=lanes.flags(search.length, False))
     lengths = jnp.stack([one.length for one in ahead[:-1]])
     passed = jax.vmap(lambda length: passes(straight._replace(length=length)))(lengths)
-    skips, length, skipped = (
-        search.pending & ~search.on_correction & (search.backtracks > 0),
-        search.length,
-        lanes.codes(lengths, 0),
-    )
+    skips = search.pending & ~search.on_correction & (search.backtracks > 0)
+    length, skipped = search.length, lanes.codes(lengths, 0)
     for place, shorter in enumerate(ahead[1:]):
         skips &= ~passed[place] & ~last[place]
         length, skipped = jnp.where(skips, shorter.length, length), skipped + skips.astype(jnp.int32)
