@@ -81,7 +81,8 @@ def take_over(iterate: Iterate, request: Request) -> Request:
         return request
     restoring = iterate.restoring
     length = jnp.maximum(jnp.maximum(lanes.norm_inf(iterate.x), iterate.local.theta), 1)
-    damping = jnp.where(restoring, DAMPING * jnp.fmin(stationarity(iterate), 1) / length, 0)
+    # An approximate Hessian starts from a multiple of the identity, which is damping enough.
+    damping = jnp.where(restoring & iterate.exact_hessian, DAMPING * jnp.fmin(stationarity(iterate), 1) / length, 0)
     floor = jnp.fmax(request.inertia_correction.floor, switched(Safeguard.DAMPING, iterate.model, damping, 0))
     return request._replace(
         inertia_correction=request.inertia_correction._replace(floor=floor),
