@@ -82,6 +82,9 @@ def _marked(equation: Any, operands: list[Any]) -> list[_Marks]:
     if name in MOVES_AND_SUMS and all(i in data for i in varying):
         parts = (bind(equation, *(marks[i][k] if i in data else operands[i] for i in places)) for k in (0, 1))
         return list(map(_Marks, *parts))
+    if name == "select_n" and varying == [0]:
+        differ = _any_of(case != operands[1] for case in operands[1:])
+        return [_Marks(differ & (marks[0].reached != 0), _any_of(operands[1:]))]
     reached = _any_of(marks[i].reached if name in ENTRY_BY_ENTRY else jnp.any(marks[i].reached != 0) for i in varying)
     nonzero = _any_of(one.nonzero for one in marks) if name in KEEP_ZEROS else jnp.ones((), bool)
     return [_Marks(reached, nonzero)] * len(equation.outvars)

@@ -17,6 +17,7 @@ ROWS = {
     "a later product": lambda x, on: (on * x - on) * jnp.cos(x) + 1,
     "a selection": lambda x, on: jnp.where(on != 0, jnp.tanh(x), 2.0),
     "a comparison": lambda x, on: jnp.where(x > 0, 1.0, 2.0) * on,
+    "equal cases": lambda x, on: jnp.where(x > 0, 1 + on, 1.0),
     "a matrix": lambda x, on: jnp.outer(on, on) @ jnp.sin(x),
     "a scatter": lambda x, on: jnp.zeros(3).at[np.array([0, 1, 0])].add(on * x**2) - on,
     "complex numbers": lambda x, on: jnp.abs(on * jnp.exp(1j * x) * x + 2),
