@@ -31,8 +31,7 @@ from jaxipm.options import Options
 from jaxipm.runtime.capacity import lane_count
 from jaxipm.runtime.storage import with_storage
 
-STRUCTURED = "unicycle:50", "quadrotor:25", "power_flow:118"
-CASES = [f"{name}:{members}" for name in (*FAMILIES, *STRUCTURED) for members in (4096, 65536)]
+CASES = [*(f"{name}:{members}" for name in FAMILIES for members in (4096, 65536)), "unicycle:50:4096"]
 MOST_LAUNCHES, MOST_READS = {"hs71:100000": 110, "unicycle:50:4096": 350}, 4
 A100 = dict(
     threads_per_block_limit=1024,

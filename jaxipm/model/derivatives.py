@@ -78,4 +78,9 @@ def objective_hessian(flat: FlatProblem, x: Array, parameters: Parameters) -> Ar
 
 
 def second_order(flat: FlatProblem, x: Array, parameters: Parameters, weight: Any, y: Array) -> tuple[Array, ...]:
-    return *first_order(flat, x, parameters), *second_products(flat, x, parameters, weight, y)
+    """∇f, the Jacobian, and the Lagrangian's gradient and Hessian."""
+    gradient, of_rows = first_order(flat, x, parameters)
+    of_lagrangian, hessian = second_products(flat, x, parameters, weight, y)
+    if "share" in parameters:  # `FlatProblem.lagrangian` then has only that share of ∇f.
+        of_lagrangian += (1 - parameters["share"][0]) * weight * gradient
+    return gradient, of_rows, of_lagrangian, hessian

@@ -91,6 +91,8 @@ class FlatProblem:
         return not (self.has_effects or self.has_refs or any(one.uses("callback") for one in self.programs.values()))
 
     def objective(self, x: Array, parameters: Parameters) -> Array:
+        if "share" in parameters:  # The gradient and the Hessian can then share one evaluation of the residuals.
+            return jnp.sum(self.residuals(x, parameters) ** 2) / 2
         return jnp.asarray(self.call("objective", x, parameters)[0]).astype(self.dtype)
 
     def residuals(self, x: Array, parameters: Parameters) -> Array:

@@ -228,10 +228,8 @@ class Model:
         """The first derivatives, and the Hessian of weight·f − yᵀc."""
         if self.flat.is_sparse:
             weight, y = self._user_weights(weight, y)
-            gradient, of_rows, of_lagrangian, products = self._each(second_order, x, weight, y)
-            if self.share is not None:
-                of_lagrangian += (1 - self.share) * weight * gradient
-            return self._scaled_first_derivatives(gradient, of_rows, of_lagrangian), self._sparse_curvature(products)
+            *first_products, products = self._each(second_order, x, weight, y)
+            return self._scaled_first_derivatives(*first_products), self._sparse_curvature(products)
         if x.shape[-1] > 1 and sharing(self.flat, self.batched_parameters).jacobian:
             return self._with_shared_jacobian(x, *self._user_weights(weight, y))
 

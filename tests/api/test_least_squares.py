@@ -107,15 +107,17 @@ def test_a_batch_and_its_covariances_are_scipys(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype, storage", [(np.float32, "dense"), (np.float64, "sparse")])
+@pytest.mark.parametrize("dtype, storage", [(np.float32, "dense"), (np.float64, "dense"), (np.float64, "sparse")])
 def test_compiled_and_mapped(dtype, storage):
     def fit(data):
         solution = jaxipm.solve(DECAY, START.astype(dtype), data, linear_solver=storage)
-        return solution.x, jaxipm.covariance(DECAY, solution, data)
+        return solution.x, jaxipm.covariance(DECAY, solution, data), solution.iterations
 
-    x, matrices = jax.jit(jax.vmap(fit))(DECAYS.astype(dtype))
+    x, matrices, iterations = jax.jit(jax.vmap(fit))(DECAYS.astype(dtype))
     expected = list(map(np.array, zip(*map(by_scipy, DECAYS))))
     assert x.dtype == matrices.dtype == dtype
+    on_numpy = jaxipm.solve_batch(DECAY, START, DECAYS, in_axes=(None, 0), executor="numpy")
+    assert dtype == np.float32 or iterations.tolist() == on_numpy.iterations.tolist()
     near(x, expected[0], 1e-4)
     np.testing.assert_allclose(matrices, expected[1], rtol=2e-3)
 
