@@ -2,11 +2,13 @@
 
     pip install ".[gpu-compile,benchmarks]"
     python -m benchmarks.gpu_compile [family[:size]:members ...] [--gradient] [--float32] [--lanes N] [--kernels]
+    python -m benchmarks.gpu_compile --sample [the same arguments]
     python -m benchmarks.gpu_compile --usual-pass [the same arguments]
     python -m benchmarks.gpu_compile --check [--float32]
 
 The accelerator's program is run on the CPU to count the trips of its loops and branches, which then weigh the GPU's
-code. `--usual-pass` runs nothing, and counts a pass in which no lane refines twice, backtracks or wants rare work.
+code. `--sample` runs only eight members for each lane, and takes the rest of the batch to be like them.
+`--usual-pass` runs nothing, and counts a pass in which no lane refines twice, backtracks or wants rare work.
 `--kernels` lists the launches. `--check` compiles a dense and a sparse gradient, and fails if a usual pass exceeds
 its ceilings.
 """
@@ -24,14 +26,16 @@ import jaxipm
 from benchmarks import structured, timing
 from benchmarks.families import FAMILIES
 from benchmarks.hlo import Cost, Module
-from benchmarks.trips import Sites
+from benchmarks.trips import Sites, Trips, prolonged
 from jaxipm.api.tracing import flatten_problem
 from jaxipm.backends import selection
 from jaxipm.options import Options
 from jaxipm.runtime.capacity import lane_count
 from jaxipm.runtime.storage import with_storage
 
-CASES = [*(f"{name}:{members}" for name in FAMILIES for members in (4096, 65536)), "unicycle:50:4096"]
+BATCHED = [*FAMILIES, "unicycle:50", "quadrotor:25", "power_flow:118"]
+CASES = [f"{name}:{members}" for name in BATCHED for members in (4096, 65536)]
+SAMPLE_BLOCKS = 8
 MOST_LAUNCHES, MOST_READS = {"hs71:100000": 110, "unicycle:50:4096": 350}, 4
 A100 = dict(
     threads_per_block_limit=1024,
@@ -73,6 +77,10 @@ class Case:
         name, *size, members = words.split(":")
         family = getattr(structured, name)(int(*size)) if size else FAMILIES[name]
         problem, self.parameters = family.problem(), jnp.asarray(family.parameters(int(members)))
+        flat = flatten_problem(problem, family.x0, (family.parameters(1)[0],))[0]
+        options = Options(hessian="exact", lanes=lanes)
+        with selection.for_target("gpu"):
+            self.lanes = lanes = lane_count(with_storage(flat, options, int(members)), options, int(members))
 
         def solve(parameters: jax.Array) -> jaxipm.Solution:
             return jaxipm.solve_batch(problem, family.x0, parameters, in_axes=(None, 0), target="gpu", lanes=lanes)
@@ -85,24 +93,30 @@ class Case:
             return jax.grad(loss, has_aux=True)(parameters) if gradient else (None, solve(parameters))
 
         start = time.perf_counter()
-        self.sites = Sites(run, self.parameters)
+        self.run, self.sites = run, Sites(run, self.parameters)
         compiled = compile_for_a100(self.sites.labelled, self.parameters.shape)
         self.compile_seconds = time.perf_counter() - start
         self.module, sizes = Module(compiled.as_text()), compiled.memory_analysis()
         kinds = "argument", "output", "generated_code", "temp"
         self.memory = sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in kinds)
-        flat = flatten_problem(problem, family.x0, (family.parameters(1)[0],))[0]
-        options = Options(hessian="exact", lanes=lanes)
-        with selection.for_target("gpu"):
-            self.lanes = lane_count(with_storage(flat, options, int(members)), options, int(members))
+
+    def trips(self, sampled: bool) -> tuple[Trips, float]:
+        """The trips of the whole batch, and the share of it that is solved."""
+        sample = self.parameters[: SAMPLE_BLOCKS * self.lanes]
+        if not sampled or len(sample) == len(self.parameters):
+            (_, solution), trips = self.sites.counted(self.parameters)
+        else:
+            (_, solution), log = Sites(self.run, sample).logged(sample)
+            trips = prolonged(log, self.module.main_loops()[0].site, -(-len(self.parameters) // self.lanes))
+        return trips, float(solution.success.mean())
 
 
-def whole_solve(case: Case) -> tuple[Cost, dict[str, Any]]:
-    (_, solution), trips = case.sites.counted(case.parameters)
-    cost, solved = case.module.whole(trips), int(solution.success.sum())
+def whole_solve(case: Case, sampled: bool) -> tuple[Cost, dict[str, Any]]:
+    trips, share = case.trips(sampled)
+    cost, solved = case.module.whole(trips), share * len(case.parameters)
     return cost, {
-        "solved": f"{solution.success.mean():.1%}",
-        "passes": trips[case.module.main_loop().site, 0],
+        "solved": f"{share:.1%}",
+        "passes": trips[case.module.main_loops()[-1].site, 0],
         "launches": f"{cost.launches:,}",
         "host reads": f"{cost.host_reads:,}",
         "launches a solved member": cost.launches / solved,
@@ -113,7 +127,7 @@ def whole_solve(case: Case) -> tuple[Cost, dict[str, Any]]:
 
 
 def usual_pass(case: Case) -> tuple[Cost, dict[str, Any]]:
-    cost = case.module.trip(case.module.main_loop())
+    cost = case.module.trip(case.module.main_loops()[-1])
     return cost, {
         "launches": cost.launches,
         "library calls": sum(runs for one, runs in cost.runs.items() if one.kind == "custom-call"),
@@ -127,16 +141,18 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--gradient", action="store_true", help="compile the value and its gradient")
     parser.add_argument("--lanes", type=int)
-    for flag in ("--float32", "--usual-pass", "--kernels", "--check"):
+    for flag in ("--float32", "--sample", "--usual-pass", "--kernels", "--check"):
         parser.add_argument(flag, action="store_true")
     given = parser.parse_args()
+    if given.sample and given.gradient:
+        parser.error("--sample prolongs only the solve's loop, so it cannot count a gradient.")
     # Otherwise the plugin looks for CUDA's libraries, which compiling does not need.
     jax.config.update("jax_platforms", "cpu")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     jax.config.update("jax_enable_x64", not given.float32)
     for place, words in enumerate(MOST_LAUNCHES if given.check else given.cases):
         case = Case(words, given.gradient or given.check, given.lanes)
-        cost, cells = usual_pass(case) if given.usual_pass or given.check else whole_solve(case)
+        cost, cells = usual_pass(case) if given.usual_pass or given.check else whole_solve(case, given.sample)
         if place == 0:
             timing.print_header("case", "lanes", *cells, "GiB of memory", "s to compile")
         timing.print_row(words, case.lanes, *cells.values(), case.memory / 2**30, case.compile_seconds)

@@ -106,15 +106,16 @@ class Module:
     def _called(self, instruction: Instruction) -> list[str]:
         return [name for name in re.findall(r"%[\w.-]+", instruction.attributes) if name in self.computations]
 
-    def main_loop(self) -> Instruction:
-        """The innermost loop that holds most of the loop around it, starting from the longest."""
-        loop, least = None, 0.0
+    def main_loops(self) -> list[Instruction]:
+        """The longest loop, and then each loop that holds most of the one before."""
+        loops, least = [], 0.0
         while True:
-            inside = self.computations[loop.named("body") if loop else self.entry].values()
+            inside = self.computations[loops[-1].named("body") if loops else self.entry].values()
             lengths = {self._length(one.named("body")): one for one in inside if one.kind == "while"}
             if max(lengths, default=0) <= least:
-                return loop
-            loop, least = lengths[max(lengths)], max(lengths) / 2
+                return loops
+            loops.append(lengths[max(lengths)])
+            least = max(lengths) / 2
 
     def trip(self, loop: Instruction) -> Cost:
         """One trip, in which no branch is taken, nor a loop whose length is not known."""

@@ -12,8 +12,12 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-Trips = collections.Counter[tuple[int, int]]
-"""The runs of each (site, part). A loop's one part is its body, and the parts of a branch are its cases."""
+Trip = tuple[int, int]
+"""A run of a (site, part). A loop's one part is its body, and the parts of a branch are its cases."""
+Trips = collections.Counter[Trip]
+
+SETTLING_TRIPS = 2
+"""The first blocks of a batch fill empty lanes, so they are not typical of the rest."""
 
 PARTS = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
@@ -31,13 +35,25 @@ class Sites:
         """The function itself, with a name on each site."""
         return self._structure.unflatten(_Walk(lambda site, part: None).run(self._traced, *leaves))
 
-    def counted(self, *leaves: Any) -> tuple[Any, Trips]:
-        """Run the function. Returns its result and its trips."""
-        trips = Trips()
-        walk = _Walk(lambda site, part: jax.debug.callback(lambda: trips.update([(site, part)])))
+    def logged(self, *leaves: Any) -> tuple[Any, list[Trip]]:
+        """Run the function. Returns its result, and its trips in the order in which they began."""
+        log: list[Trip] = []
+        walk = _Walk(lambda site, part: jax.debug.callback(lambda: log.append((site, part))))
         results = jax.block_until_ready(jax.jit(lambda *leaves: walk.run(self._traced, *leaves))(*leaves))
         jax.effects_barrier()
-        return self._structure.unflatten(results), trips
+        return self._structure.unflatten(results), log
+
+    def counted(self, *leaves: Any) -> tuple[Any, Trips]:
+        result, log = self.logged(*leaves)
+        return result, Trips(log)
+
+
+def prolonged(log: list[Trip], site: int, total: int) -> Trips:
+    """The trips if the loop at `site` made `total` of its own. Those added are like the mean of its middle ones."""
+    starts = [place for place, trip in enumerate(log) if trip == (site, 0)]
+    copies = (total - len(starts)) / (len(starts) - 1 - SETTLING_TRIPS)
+    middle = Trips(log[starts[SETTLING_TRIPS] : starts[-1]])
+    return Trips(log) + Trips({trip: round(copies * count) for trip, count in middle.items()})
 
 
 class _Walk:

@@ -3,7 +3,7 @@
 import jax
 
 from benchmarks.hlo import Module
-from benchmarks.trips import Sites, Trips
+from benchmarks.trips import Sites, Trips, prolonged
 
 TEXT = """
 %sliced (a: f64[1000,8]) -> f64[2,8] {
@@ -46,7 +46,7 @@ ENTRY %main (x: f64[1000,8]) -> f64[1000,8] {
 
 def test_launches_reads_and_bytes_of_a_trip():
     module = Module(TEXT)
-    cost = module.trip(module.main_loop())
+    cost = module.trip(module.main_loops()[-1])
     assert {one.name: runs for one, runs in cost.runs.items()} == {"%head": 1, "%v": 3, "%w": 3, "%c": 2, "%put": 1}
     assert cost.host_reads == 3
     # Sixteen numbers are read and written; the update also reads its index.
@@ -73,3 +73,9 @@ def test_trips_are_counted_and_their_sites_are_named_in_the_compiled_code():
     module = Module(jax.jit(sites.labelled).lower(6).compile().as_text())
     instructions = (one for inside in module.computations.values() for one in inside.values())
     assert {one.kind: one.site for one in instructions if one.kind in ("while", "conditional")}["while"] == 0
+
+
+def test_a_sample_is_prolonged_by_its_middle_blocks():
+    """The blocks take 1, 9, 4, 6 and 30 passes. Ten more would take 5 each."""
+    log = [trip for passes in (1, 9, 4, 6, 30) for trip in [(0, 0), *[(1, 0)] * passes]]
+    assert prolonged(log, site=0, total=15) == {(0, 0): 15, (1, 0): 100}
