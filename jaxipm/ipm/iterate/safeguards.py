@@ -33,6 +33,7 @@ class Safeguard(enum.StrEnum):
     SHORT_STEPS = "restore: short steps"
     INCONSISTENT = "restore: inconsistent rows"
     HUGE_MULTIPLIERS = "restore: huge multipliers"
+    LEVEL = "restore: a level violation is a minimum"
     DAMPING = "restore: damping"
     REVIEW = "stall review"
     RETRY_BUDGET = "stall review: a retry's budget"

@@ -28,6 +28,8 @@ NEGLIGIBLE_POWER = 1.5
 count as improving for ever."""
 CLOSER, CLOSER_IN_RESTORATION = 0.1, 0.01
 """A period must remove this share of the violation. Restoration has nothing to fall back on, so less is asked of it."""
+LEVEL_PERIOD = 10
+"""Restoration is also reviewed at this interval, at the same rate, to see whether the violation has levelled off."""
 AT_REST = 100.0
 """A relative step within this times the noise is at rest. Rounding the stiffest variable moves the others so far."""
 MAX_ESCAPES = 8
@@ -50,6 +52,8 @@ class Monitor(NamedTuple):
     """Whether the last step was a full, unshifted Newton step that changed only the last digits of x."""
     checkpoint: tuple[Array, Array]
     """The objective and the violation when progress was last reviewed."""
+    level: Array | None
+    """The violation when this restoration was last reviewed."""
     best_rank: Rank
     """The rank of the point held in the result."""
     escapes: Array
@@ -68,6 +72,7 @@ class Monitor(NamedTuple):
             idle=none,
             at_rest=lanes.flags(like, False),
             checkpoint=(never, never),
+            level=never if needs.restoration else None,
             best_rank=Rank(never, never, never, none),
             escapes=none,
             early_multipliers=never,
@@ -81,6 +86,8 @@ class Review(NamedTuple):
     """The KKT error of what the lane's phase minimises."""
     stuck: Array
     """The run has stopped making progress."""
+    levelled: Array
+    """Restoration hardly lowers the violation any more, though its KKT error may still be falling."""
 
 
 def may_escape(monitor: Monitor) -> Array:
@@ -107,7 +114,9 @@ def review(iterate: Iterate, monitor: Monitor, iterations: Array) -> tuple[Monit
     improved = (cheaper & ~restoring) | (closer & (violation > model.job.tol))
     fruitless = switched(Safeguard.REVIEW, model, due & (quiet >= REVIEW_PERIOD // 2) & ~improved)
 
+    level, levelled = _review_level(iterate, monitor.level, iterations)
     monitor = monitor._replace(
+        level=level,
         record=list(map(jnp.where, beats, errors, monitor.record)),
         quiet=quiet,
         checkpoint=lanes.select(due, now, monitor.checkpoint),
@@ -115,7 +124,16 @@ def review(iterate: Iterate, monitor: Monitor, iterations: Array) -> tuple[Monit
     # A retry is given up if, after a whole period, its violation is no lower than at the minimum that it left.
     no_better = restoring & (monitor.age >= REVIEW_PERIOD) & (violation >= monitor.least_minimum)
     stuck = (monitor.idle >= IDLE_LIMIT) | fruitless | switched(Safeguard.RETRY_BUDGET, model, no_better)
-    return monitor, Review(jnp.minimum(errors[0], errors[-1]), stuck)
+    return monitor, Review(jnp.minimum(errors[0], errors[-1]), stuck, levelled)
+
+
+def _review_level(iterate: Iterate, level: Array | None, iterations: Array) -> tuple[Array | None, Array]:
+    if level is None:
+        return None, lanes.flags(iterations, False)
+    theta, due = iterate.local.theta, iterations % LEVEL_PERIOD == 0
+    levelled = due & (level - theta < CLOSER_IN_RESTORATION * LEVEL_PERIOD / REVIEW_PERIOD * theta)
+    level = jnp.where(iterate.restoring, jnp.where(due, theta, level), jnp.inf)
+    return level, switched(Safeguard.LEVEL, iterate.model, levelled)
 
 
 def after_move(
@@ -141,6 +159,7 @@ def after_move(
         idle=jnp.where(moved | new_problem | afresh, 0, monitor.idle + in_vain),
         at_rest=full_newton_step & (change <= AT_REST * precision.noise),
         checkpoint=lanes.select(escaped | afresh, blank.checkpoint, monitor.checkpoint),
+        level=lanes.select(escaped | afresh, blank.level, monitor.level),
         best_rank=monitor.best_rank._replace(error=jnp.where(escaped, jnp.inf, monitor.best_rank.error)),
         escapes=monitor.escapes + escaped,
         age=jnp.where(afresh, 0, monitor.age + 1),

@@ -19,6 +19,9 @@ NEAR_PATIENCE = 10
 LEAST_VIOLATION_TOL, STUCK_LEAST_VIOLATION_TOL = 0.05, 10.0
 """Restoration has converged when its own KKT error is within this times the acceptable tolerance. The usual value gives
 Ipopt's 100·tol. The one for a stuck run allows for rounding, which limits restoration too."""
+LEVELLED_TOL = 0.1
+"""Where the violation has levelled off, this KKT error is enough. Along a curved valley of stiff rows the last digits
+take hundreds of steps and change no verdict. A larger error means that the steps are blocked, as by a kink."""
 REAL_VIOLATION = 30.0
 """Infeasibility needs a violation above this times tol. Restoration's barrier can leave less on a feasible problem."""
 NEARLY_MET = 0.1
@@ -94,7 +97,8 @@ def _status_of_best(iterate: Iterate, monitor: Monitor, result: Result) -> Array
 
 def _minimises_violation(iterate: Iterate, review: Review) -> Array:
     strictness = jnp.where(review.stuck, STUCK_LEAST_VIOLATION_TOL, LEAST_VIOLATION_TOL).astype(review.error.dtype)
-    return iterate.restoring & (review.error <= strictness * iterate.model.precision.acceptable_tol)
+    tolerance = jnp.where(review.levelled, LEVELLED_TOL, strictness * iterate.model.precision.acceptable_tol)
+    return iterate.restoring & (review.error <= tolerance)
 
 
 def _at_precision_limit(iterate: Iterate, monitor: Monitor) -> Array:
