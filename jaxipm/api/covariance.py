@@ -13,6 +13,7 @@ from jaxipm.api.axes import leaf_axes
 from jaxipm.api.tracing import flatten_problem, read_arguments
 from jaxipm.arrays.forks import to_device
 from jaxipm.arrays.precision import solver_settings
+from jaxipm.model import derivatives
 from jaxipm.model.flat import FlatProblem, Parameters
 from jaxipm.model.smoothness import has_forward_mode
 from jaxipm.problem import Problem, SumOfSquares
@@ -75,7 +76,7 @@ def _of_one(flat: FlatProblem, captured: Parameters, solution: Solution, args: l
     parameters, x = {**captured, "args": args}, flat.x.ravel(solution.x, flat.dtype)
     eps, residuals = flat.precision.eps, flat.residuals(x, parameters)
     jacobian = (jax.jacfwd if has_forward_mode(flat, "residuals") else jax.jacrev)(flat.residuals)(x, parameters)
-    normals = jax.jacrev(flat.rows)(x, parameters) if flat.row_count else jnp.zeros((0, len(x)), x.dtype)
+    normals = derivatives.jacobian(flat, x, parameters)
     # A parameter on a bound may have an infinite derivative, as that of a root has at zero.
     lengths = jnp.linalg.norm(jacobian, axis=0)
     unit = jnp.where((lengths > 0) & (lengths < jnp.inf), 1 / lengths, 1)

@@ -31,6 +31,7 @@ class Plain:
 
     tuning: Tuning
     shares_matrices = False
+    analysis = LevelAnalysis
 
     def as_plain(self) -> "Plain":
         return Plain(self.tuning)
@@ -97,7 +98,7 @@ class Plain:
 
     def sparse_analyses(self, orders: ldl.Orders, lane_count: int) -> list[ldl.Analysis]:
         costs = self.tuning.front_costs(lane_count)
-        return [LevelAnalysis.of(symbolic, orders.leaves, orders.definite, costs) for symbolic in orders.short]
+        return [self.analysis.of(symbolic, orders.leaves, orders.definite, costs) for symbolic in orders.short]
 
     def map_model(self, function: Callable[..., Any], flat: FlatProblem, axes: Any, *arguments: Any) -> Any:
         # `vmap` writes an array to a ref without lining up their lane axes, and asks a callback for a `vmap_method`.

@@ -142,6 +142,10 @@ class Model:
         return self.flat.eq.size
 
     @property
+    def acceptable_tol(self) -> Array:
+        return jnp.maximum(self.precision.acceptable_tol, self.job.tol)
+
+    @property
     def precision(self) -> Precision:
         return self.flat.precision
 

@@ -56,6 +56,22 @@ def test_a_narrow_valley_is_followed_to_its_end_in_few_steps_and_any_units(unit,
     assert solution.success and given.digits(solution.x * units) >= 6 and solution.iterations <= 20
 
 
+@pytest.mark.parametrize("lowest_rate", [-np.inf, 0.0])
+def test_the_first_step_does_not_run_along_a_valley_that_the_data_hardly_see(lowest_rate):
+    """A wide bell is nearly an even polynomial. Undamped, or with its rate held, the two grow large and cancel."""
+    angles = np.linspace(0, 1.75, 12)
+
+    def bell(b, xp=jnp):
+        return xp.polyval(b[:6], angles**2) + b[6] * xp.exp(-b[7] * angles**2)
+
+    truth = np.array([-0.1, 1, -4, 12, -15, 8, 12, 8])
+    lower = np.append(np.full(7, -np.inf), lowest_rate)
+    problem = Problem.from_residuals(lambda b: bell(b) - bell(truth, np), bounds=(lower, np.inf))
+    solution = jaxipm.solve(problem, np.ones(8), executor="numpy", max_iter=40)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, truth, rtol=1e-4)
+
+
 def test_damping_keeps_a_far_start_from_running_off():
     given, _, solution, _ = fit_of("Rat43", 0)
     assert solution.success and given.digits(solution.x) >= 6

@@ -6,7 +6,6 @@ from typing import Any
 from jaxipm.backends.interface import LaneLimits, Tuning
 from jaxipm.backends.numpy.superlu import SuperLuAnalysis
 from jaxipm.backends.plain import Plain, lane_by_lane
-from jaxipm.linalg import ldl
 from jaxipm.linalg.fronts import Costs
 from jaxipm.model.flat import FlatProblem
 
@@ -17,12 +16,10 @@ FEWEST_SPARSE_ALONE = 100
 
 
 class NumPy(Plain):
+    analysis = SuperLuAnalysis
+
     def as_plain(self) -> Plain:
         return self
-
-    def sparse_analyses(self, orders: ldl.Orders, lane_count: int) -> list[ldl.Analysis]:
-        costs = self.tuning.front_costs(lane_count)
-        return [SuperLuAnalysis.of(symbolic, orders.leaves, orders.definite, costs) for symbolic in orders.short]
 
     def _vectorised(self, function: Callable[..., Any], flat: FlatProblem, axes: Any, *arguments: Any) -> Any:
         if arguments[0].shape[-1] == 1:  # Without `vmap` it is quicker to trace.

@@ -64,14 +64,16 @@ class _Lane(NamedTuple):
     """The number of negative pivots. It is −1, with no factor, if a pivot is zero or not finite."""
 
 
-class _Part(NamedTuple):
-    """A part of the matrix, whose stored entries are the indices of its values, counted from 1."""
+class _Part:
+    """A part of the matrix. It is made from one whose stored entries are the indices of its values, counted from 1."""
 
-    sources: sparse.csc_array
+    def __init__(self, sources: sparse.csc_array) -> None:
+        self._pattern = sources.sorted_indices()
+        self._places = self._pattern.data - 1
 
     def filled(self, values: np.ndarray) -> sparse.csc_array:
-        sources = self.sources
-        matrix = sparse.csc_array((values.take(sources.data - 1), sources.indices, sources.indptr), sources.shape)
+        pattern = self._pattern
+        matrix = sparse.csc_array((values.take(self._places), pattern.indices, pattern.indptr), pattern.shape)
         matrix.has_canonical_format = True
         return matrix
 
@@ -84,9 +86,7 @@ class SuperLuSchedule:
         whole = sparse.csc_array(lower + sparse.tril(lower, -1).T)
         leaves = int(np.argmax(shifted | (symbolic.height > 0))) * (symbolic.size >= FEWEST_CONDENSED)
         self._pivots, self._shifted = whole.diagonal()[:leaves] - 1, np.flatnonzero(shifted[leaves:]).astype(np.intc)
-        self._coupling, self._rest = (
-            _Part(whole[leaves:, part].sorted_indices()) for part in (slice(leaves), slice(leaves, None))
-        )
+        self._coupling, self._rest = _Part(whole[leaves:, :leaves]), _Part(whole[leaves:, leaves:])
         self._order, self._places = order, np.argsort(order)
         self._lanes: list[_Lane] = []
 

@@ -69,7 +69,7 @@ def supervise(
     Where a positive μ is `imposed`, it stands, and no adaptive rule is in charge.
     """
     floor, barrier = iterate.mu_floor, before
-    stale = (before.age >= PATIENCE) & (iterate.optimality.violation <= iterate.acceptable_tol)
+    stale = (before.age >= PATIENCE) & (iterate.optimality.violation <= iterate.model.acceptable_tol)
     exhausted = idle | switched(Safeguard.STALE_BARRIER, iterate.model, stale)
     mu = jnp.maximum(update(iterate, Subproblem(before.mu, before.age, before.first_violation, exhausted)), floor)
     mu = jnp.where(jnp.isnan(mu), before.mu, mu)

@@ -17,6 +17,9 @@ from jaxipm.model.scaled import Model
 
 SLOW = 0.2
 """The residuals stay large if a step removes less than this share of the objective."""
+FIRST_DAMPING = 6e-6
+"""This holds back only what the data hardly determine. The barrier starts as light: at its usual weight it would hold
+just the bounded variables, and the others would make up for them by running far along a valley."""
 HARD_CUT, HARD_TRIALS = 0.2, 4
 """A step was cut hard if it is shorter than `HARD_CUT` after so many trials. A limit may shorten it with none."""
 RELIEF = 10.0
@@ -54,7 +57,8 @@ class GaussNewton:
         zero = jnp.zeros_like(point.objective)
         columns = jnp.zeros_like(point.v[: model.n])
         least_change = model.precision.eps**NEGLIGIBLE_POWER * point.objective
-        return FitMemory(near, near, lanes.codes(zero, 0), zero, columns, zero + jnp.inf, least_change)
+        damping = jnp.where(near, zero, FIRST_DAMPING)
+        return FitMemory(near, near, lanes.codes(zero, 0), damping, columns, zero + jnp.inf, least_change)
 
     def linearise(
         self, model: Model, point: Point, weight: Array, feasible_mode: Array | None, memory: FitMemory
@@ -93,7 +97,7 @@ class GaussNewton:
         exact = (slow_steps > 0) & converging & (step.shift == 0) & (memory.exact | ~(damping > SLIGHT * curvature))
         exact |= slow_steps % (PATIENCE + NEWTON_STEPS) >= PATIENCE
         exact |= settled | fit.on_plateau
-        exact |= converging & (iterate.optimality.beyond_rounding <= iterate.acceptable_tol)
+        exact |= converging & (iterate.optimality.beyond_rounding <= iterate.model.acceptable_tol)
         return FitMemory(exact & ~overshot, settled, slow_steps, damping, memory.columns, change, memory.least_change)
 
 

@@ -71,12 +71,8 @@ class Iterate(NamedTuple):
         return self.hessian_products is None
 
     @property
-    def acceptable_tol(self) -> Array:
-        return jnp.maximum(self.model.precision.acceptable_tol, self.model.job.tol)
-
-    @property
     def near_tol(self) -> Array:
-        return jnp.minimum(NEAR_TOLERANCE * self.model.job.tol, self.acceptable_tol)
+        return jnp.minimum(NEAR_TOLERANCE * self.model.job.tol, self.model.acceptable_tol)
 
     @property
     def unwanted_residual(self) -> Array:

@@ -102,7 +102,7 @@ def measure(
         return _measure(model, point, local, HessianSize.of(diagonal, along_x)._replace(resolved=recent.at_rest))
     # An approximation is trusted to refuse a point, but not to pass one.
     optimistic = _measure(model, point, local, HessianSize.of(diagonal, jnp.full_like(x, model.precision.huge**2)))
-    near = optimistic.beyond_rounding <= jnp.maximum(model.precision.acceptable_tol, model.job.tol)
+    near = optimistic.beyond_rounding <= model.acceptable_tol
 
     def with_true_hessian() -> Optimality:
         return _measure(model, point, local, HessianSize.sampled(model, point, diagonal, products()))
@@ -132,7 +132,7 @@ def _measure(model: Model, point: Point, local: Local, hessian_size: HessianSize
 def _errors(model: Model, residual: Array, absolute: Array, beyond_rounding: Array, relative: Array) -> _Errors:
     """`absolute` and `beyond_rounding` have a value for each entry. The other arguments have one for each lane."""
     # Far from a solution every relative error is about 1, and would hide the progress that the absolute one shows.
-    relative = jnp.fmin(relative, MOST_RELATIVE * jnp.maximum(model.precision.acceptable_tol, model.job.tol))
+    relative = jnp.fmin(relative, MOST_RELATIVE * model.acceptable_tol)
     return _Errors(residual, *(jnp.maximum(lanes.largest(e), relative) for e in (absolute, beyond_rounding)))
 
 
@@ -190,11 +190,8 @@ def _feasibility(model: Model, point: Point, local: Local, ones: Ones, sizes: Si
     if model.job.violation_tol is None:
         return errors
     # Beyond the user's own bound the error is too large even for an acceptable point, and rounding is no excuse.
-    excess, loosest = (
-        in_user_units / model.job.violation_tol,
-        jnp.maximum(model.precision.acceptable_tol, model.job.tol),
-    )
-    least = jnp.where(excess > 1, loosest * (1 + jnp.log1p(excess)), 0)
+    excess = in_user_units / model.job.violation_tol
+    least = jnp.where(excess > 1, model.acceptable_tol * (1 + jnp.log1p(excess)), 0)
     return _Errors(in_user_units, jnp.maximum(errors.whole, least), jnp.maximum(errors.beyond_rounding, least))
 
 

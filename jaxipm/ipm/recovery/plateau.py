@@ -54,7 +54,7 @@ def find_edge(iterate: Iterate, first_x: Array, wanted: Array) -> Destination:
         return nothing
     violation = model.violation(iterate.point.rows)
     reach = iterate.local.jacobian.absolute().times(jnp.maximum(jnp.abs(iterate.x), 1))
-    violated = violation > iterate.acceptable_tol
+    violated = violation > iterate.model.acceptable_tol
     flat = violated & (reach <= FLAT_SHARE * violation)
     wanted &= jnp.any(flat, 0)
 

@@ -119,7 +119,7 @@ def remember(now: Situation, relocation: Relocation) -> Recovery | None:
         place: jnp.where(relocation.row == place, count + 1, 0 if RETRIES[place - 1].in_a_row else count)
         for place, count in before.used.items()
     }
-    finite, loosest = now.verdict.fault == Fault.NONE, iterate.acceptable_tol
+    finite, loosest = now.verdict.fault == Fault.NONE, iterate.model.acceptable_tol
     strayed = now.monitor.best_rank.is_feasible(loosest) & (iterate.optimality.violation > loosest)
     strayed = switched(Safeguard.CEILING, iterate.model, strayed & relocation.resets(Reset.CEILING))
     return before._replace(

@@ -111,7 +111,7 @@ def _best_point(now: Situation, *_: Array) -> Array:
 def _succeeds_with_diverging_multipliers(now: Situation) -> Array:
     """A run that comes back to the objective that it left is excluded, since it has found no descent there."""
     iterate, objective = now.iterate, now.iterate.point.objective
-    margin = SAME_OBJECTIVE * iterate.acceptable_tol * (1 + jnp.abs(objective))
+    margin = SAME_OBJECTIVE * iterate.model.acceptable_tol * (1 + jnp.abs(objective))
     diverge = divergence.multipliers_diverge(iterate, now.monitor.early_multipliers)
     left = jnp.inf if now.memory is None else now.memory.left_objective
     return now.is_ending(Status.SOLVED, Status.ACCEPTABLE) & diverge & (objective < left - margin)

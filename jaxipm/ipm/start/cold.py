@@ -17,17 +17,16 @@ FARTHEST_GAP = 100.0
 would set μ, and the barrier would pull x towards the middle of an enormous box."""
 
 
-def fresh_point(model: Model, x: Array, objective: Array, rows: Array) -> Point:
-    """The point at x, with no multipliers for the equalities."""
+def fresh_point(model: Model, x: Array, objective: Array, rows: Array, barrier_weight: float = 1) -> Point:
+    """The point at x, with no multipliers for the equalities. Those of the limits are at most `barrier_weight`."""
     v = jnp.concatenate([x, model.slack_box.push_inside(rows[model.eq_count :], BOUND_PUSH)])
     gap = jnp.maximum(model.box.gaps(v), model.precision.tiny)
-    z = jnp.where(model.box.paired, jnp.minimum(FARTHEST_GAP / gap, 1), 0)
+    z = jnp.where(model.box.paired, barrier_weight * jnp.minimum(FARTHEST_GAP / gap, 1), 0)
     return tie_multipliers(model, Point(v, gap, z, jnp.zeros_like(rows), objective, rows))
 
 
-def cold_point(model: Model, x: Array, objective: Array, rows: Array, slopes: FirstDerivatives) -> Point:
-    point, first = fresh_point(model, x, objective, rows), model.eq_count
-    if first == 0:
+def with_eq_multipliers(model: Model, point: Point, slopes: FirstDerivatives) -> Point:
+    if (first := model.eq_count) == 0:
         return point
     unbalanced = (
         slopes.gradient - slopes.jacobian.transposed_times(point.y) - model.x_box.net(point.z[:, model.x_pairs])

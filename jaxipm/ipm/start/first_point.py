@@ -25,11 +25,12 @@ class FirstPoint(NamedTuple):
     valid_limits: Array
 
 
-def first_point(flat: FlatProblem, job: Job, batched_parameters: Any) -> FirstPoint:
+def first_point(flat: FlatProblem, job: Job, batched_parameters: Any, barrier_weight: float = 1) -> FirstPoint:
+    """`barrier_weight` scales a cold start's μ and the multipliers of its limits."""
     model, valid = setup.unscaled_model(flat, job, batched_parameters)
     start, given = job.x0 / model.scales.x_unit, job.warm
     x = setup.push_inside(model, start, setup.BOUND_PUSH)
-    mu = jnp.full_like(job.tol, cold.FIRST_MU)
+    mu = jnp.full_like(job.tol, barrier_weight * cold.FIRST_MU)
     usable = is_warm = lanes.flags(x, False)
     if given is not None:
         # Cold batches share this program, and skip its warm parts.
@@ -42,9 +43,9 @@ def first_point(flat: FlatProblem, job: Job, batched_parameters: Any) -> FirstPo
         mu = job.first_mu * model.scales.objective
     if given is not None:
         blank = cold.fresh_point(model, *values)
-        resume = functools.partial(_resume, model, given, x, usable, slopes)
+        resume = functools.partial(_resume, model, given, x, mu, usable, slopes)
         values, resumed, mu, is_warm = lanes.when_any(usable, resume, (values, blank, mu, is_warm))
-    point = cold.cold_point(model, *values, slopes)
+    point = cold.with_eq_multipliers(model, cold.fresh_point(model, *values, barrier_weight), slopes)
     if job.first_mu is not None:
         # An adaptive rule starts from the mean of gap·z, so the pairs must be centred on the μ that was asked for.
         point = slacks.tie_multipliers(model, point._replace(z=model.box.on_pairs(mu / point.gap)))
@@ -57,15 +58,13 @@ def first_point(flat: FlatProblem, job: Job, batched_parameters: Any) -> FirstPo
 
 
 def _resume(
-    model: Model, given: WarmPoint, x: Array, usable: Array, slopes: FirstDerivatives
+    model: Model, given: WarmPoint, x: Array, mu: Array, usable: Array, slopes: FirstDerivatives
 ) -> tuple[Any, Point, Array, Array]:
     y, z, error = warm.assess(model, given, x, slopes)
     # Multipliers that are far off do more harm than good: then only x is kept.
     is_warm = usable & (error <= warm.LARGEST_ERROR)
     if model.job.first_mu is None:
-        mu = jnp.where(is_warm, warm.first_mu(model, error), cold.FIRST_MU)
-    else:
-        mu = model.job.first_mu * model.scales.objective
+        mu = jnp.where(is_warm, warm.first_mu(model, error), mu)
     x = jnp.where(is_warm, warm.warm_x(model, x, z, mu), setup.push_inside(model, x, setup.BOUND_PUSH))
     values = x, model.objective(x), model.rows(x)
     return values, slacks.tie_multipliers(model, warm.warm_point(model, *values, y, z, mu)), mu, is_warm

@@ -112,7 +112,7 @@ def _creeping(iterate: Iterate, before: Array, move: Move, theta: Array) -> Arra
     model = iterate.model
     huge = lanes.norm_inf(move.point.y) > EXPLODED * jnp.maximum(lanes.norm_inf(iterate.local.gradient), 1)
     hopeless = switched(
-        Safeguard.HUGE_MULTIPLIERS, model, huge & (iterate.optimality.violation > iterate.acceptable_tol)
+        Safeguard.HUGE_MULTIPLIERS, model, huge & (iterate.optimality.violation > iterate.model.acceptable_tol)
     )
     hopeless |= switched(Safeguard.INCONSISTENT, model, ~move.consistent)
     short = hopeless | switched(Safeguard.SHORT_STEPS, model, move.taken & (move.length < CREEP_LENGTH))
@@ -125,7 +125,7 @@ def is_missed(iterate: Iterate, before: Restoration, move: Move) -> tuple[Restor
     """In a solve that has no restoration, the lanes whose steps have crept for so long that only it could help."""
     theta = lanes.norm(iterate.model.residual(move.point.v, move.point.rows))
     creeping = _creeping(iterate, before.creeping, move, theta)
-    return Restoration(creeping), (creeping >= CREEP_LIMIT) & ~move.tentative & (theta > iterate.acceptable_tol)
+    return Restoration(creeping), (creeping >= CREEP_LIMIT) & ~move.tentative & (theta > iterate.model.acceptable_tol)
 
 
 def enter_or_leave(

@@ -66,8 +66,8 @@ def update(
     if iterate.feasible_mode is not None:
         rank = rank._replace(violation=jnp.where(iterate.feasible_mode, rank.violation, OUTSIDE * (1 + rank.violation)))
     gained = ((rank.error < held.error) | (rank.objective < held.objective)) & (rank.violation < OUTSIDE)
-    final |= cut_short & (held.iteration == 0) & (held.error > iterate.acceptable_tol) & gained
-    keep = (eligible & (final | rank.beats(held, iterate.acceptable_tol))) | (result.iterations == 0)
+    final |= cut_short & (held.iteration == 0) & (held.error > iterate.model.acceptable_tol) & gained
+    keep = (eligible & (final | rank.beats(held, iterate.model.acceptable_tol))) | (result.iterations == 0)
     unit = 1 / iterate.model.scales.objective
     stationarity, feasibility, complementarity = optimality.residuals
     zeros = (jnp.zeros_like(unit),) * 3

@@ -58,7 +58,7 @@ def settle(iterate: Iterate, early: Array, quiet: Array) -> tuple[Iterate, Array
     early = jnp.where(close, jnp.minimum(early, lanes.norm_inf(iterate.point.y)), jnp.inf)
     effect = iterate.point.y * iterate.local.residual
     total_effect, unit = lanes.total(jnp.abs(effect)), iterate.optimality.objective_unit
-    near_enough = (violation <= model.job.tol) & (total_effect <= 0.5 * iterate.acceptable_tol * unit)
+    near_enough = (violation <= model.job.tol) & (total_effect <= 0.5 * iterate.model.acceptable_tol * unit)
     diverging = near_enough & _are_large(iterate) & (known | (quiet >= PATIENCE))
     # With no interior the multipliers also creep up, while steps try to close gaps that no stop test can see.
     unseen = (violation <= UNSEEN_VIOLATION * model.job.tol) & (lanes.norm_inf(effect[model.eq_count :]) <= 3 * floor)

@@ -84,7 +84,7 @@ def judge(iterate: Iterate, monitor: Monitor, review: Review, result: Result) ->
 
 def _status_of_best(iterate: Iterate, monitor: Monitor, result: Result) -> Array:
     """The status of a run that gives up and returns its best point."""
-    rank, loosest = monitor.best_rank, iterate.acceptable_tol
+    rank, loosest = monitor.best_rank, iterate.model.acceptable_tol
     far_down = (rank.violation <= loosest) & (rank.objective < -(iterate.model.precision.huge**FAR_DOWN_POWER))
     cases = [
         (rank.error <= loosest, Status.ACCEPTABLE),
@@ -102,7 +102,7 @@ def _minimises_violation(iterate: Iterate, review: Review) -> Array:
 
 
 def _at_precision_limit(iterate: Iterate, monitor: Monitor) -> Array:
-    error, tol, loosest = iterate.optimality.beyond_rounding, iterate.model.job.tol, iterate.acceptable_tol
+    error, tol, loosest = iterate.optimality.beyond_rounding, iterate.model.job.tol, iterate.model.acceptable_tol
     settled = iterate.settling & divergence.multipliers_diverge(iterate, monitor.early_multipliers)
     at_limit = (error <= tol) | (settled & (iterate.optimality.kkt <= loosest))
     near = error <= iterate.near_tol
@@ -111,7 +111,7 @@ def _at_precision_limit(iterate: Iterate, monitor: Monitor) -> Array:
 
 def _never_feasible(iterate: Iterate, seen: Rank) -> Array:
     """The violation is real, and no earlier point showed that the rows can be met."""
-    violation, loosest = iterate.optimality.violation, iterate.acceptable_tol
+    violation, loosest = iterate.optimality.violation, iterate.model.acceptable_tol
     real = violation > jnp.minimum(REAL_VIOLATION * iterate.model.job.tol, loosest)
     return real & (seen.error > loosest) & (seen.violation > jnp.minimum(NEARLY_MET * violation, loosest))
 
