@@ -80,3 +80,10 @@ def test_the_pushes_of_many_variables_off_a_bound_do_not_pass_for_a_small_unit()
     solution = jaxipm.solve(Problem(lambda x: x[1:] @ x[:-1] - costs @ x, bounds=(0, 10)), np.zeros(n), max_iter=40)
     assert solution.success
     near(solution.x, np.full(n, 10))
+
+
+@pytest.mark.parametrize("dtype, unit", [(np.float32, 1e-9), (np.float64, 1e-12)])
+@pytest.mark.parametrize("curvature", [0.0, 1e-3])
+def test_a_minimum_at_the_origin_is_reached_though_nothing_shows_a_tiny_unit(dtype, unit, curvature):
+    solution = solve(lambda x: jnp.sum(x / unit + curvature * (x / unit) ** 2), np.zeros(2, dtype))
+    assert solution.success and solution.x.max() < 1e-3 * unit

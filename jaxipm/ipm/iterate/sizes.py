@@ -16,8 +16,9 @@ from jaxipm.ipm.iterate.point import Point
 from jaxipm.model.scaled import Model
 
 LEAST_OBJECTIVE, LEAST_ROW, LEAST_LENGTH = 1e-10, 1e-7, 1e-4
-"""These floors, times `Ones`, give a size to a function whose terms all vanish, as those of x² do at zero.
-`LEAST_LENGTH` does the same for an x that the gradient holds on a bound at zero."""
+"""These floors, times `Ones`, give a size to a function whose terms all vanish, as those of x² do at zero."""
+ORIGIN_LENGTH = 1e-8
+"""The same for an x that the gradient holds on a bound at zero. Nothing there shows its unit, which may be tiny."""
 VALUE_SHARE = 1e-2
 """Only this share of the objective's value counts towards its size, because the value may be mostly a constant."""
 MOST_CREDIT = 10.0
@@ -99,7 +100,7 @@ def sizes_at(model: Model, point: Point, local: Local, curvature: Array, ones: O
     credit = jnp.fmin(MOST_CREDIT * own_change / rows_change, 1)
     credited = credit * of_rows
 
-    at_origin = jnp.where(extent < LEAST_LENGTH, LEAST_LENGTH * lanes.largest(gradient * one), 0)
+    at_origin = jnp.where(extent < LEAST_LENGTH, ORIGIN_LENGTH * lanes.largest(gradient * one), 0)
     least = jnp.maximum(at_origin, LEAST_OBJECTIVE * ones.objective) + VALUE_SHARE * jnp.abs(point.objective)
     objective = jnp.maximum(lanes.largest(x * (gradient + credited + curvature * x)), least)
     # With no gradient to speak of, zero multipliers make a solution of any feasible point.
