@@ -47,8 +47,7 @@ def work(problem: jaxipm.Problem, x0: np.ndarray, parameters: np.ndarray) -> str
     """The multiply-adds of one factorisation."""
     flat = with_storage(flatten_problem(problem, x0, (parameters[0],))[0], Options(hessian="exact"), len(parameters))
     jacobian, hessian, _ = flat.sparsity
-    counts = elimination_for(jacobian.pattern, hessian.pattern, lanes=1).analysis.symbolic.counts
-    return f"{(counts * (counts + 1) // 2).sum():,}"
+    return f"{elimination_for(jacobian.pattern, hessian.pattern, lanes=1).analysis.symbolic.products.sum():,.0f}"
 
 
 def measure(case: str, given: argparse.Namespace) -> None:

@@ -32,6 +32,11 @@ class Symbolic:
         return np.diff(self.ends) - 1
 
     @functools.cached_property
+    def products(self) -> np.ndarray:
+        """The multiply-adds that eliminating each column takes."""
+        return self.counts * (self.counts + 1.0) / 2
+
+    @functools.cached_property
     def columns(self) -> np.ndarray:
         return np.repeat(np.arange(self.size), self.counts + 1)
 

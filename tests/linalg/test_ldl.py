@@ -109,6 +109,17 @@ def test_superlu_factors_only_the_lanes_that_have_changed_and_fails_only_the_sin
     assert len(calls) == 4
 
 
+@pytest.mark.parametrize("size, by_superlu", [(10, True), (11, False)])
+def test_superlu_leaves_wide_fronts_to_levels(size, by_superlu, monkeypatch):
+    """A full matrix takes (n³ − n)/6 multiply-adds, which is 165 for n = 10."""
+    monkeypatch.setattr(superlu, "MOST_PRODUCTS", 165)
+    pattern, nodes = symbolic.analyse(sparse.csr_array(np.ones((size, size))), np.inf), np.arange(size)
+    with selection.for_numpy(True), selection.calls_out(True):
+        [layout] = selection.backend().sparse_analyses(ldl.Orders([pattern], lambda _: [], nodes < 0, True), 1)
+        schedule = layout.schedule(np.arange(len(pattern.rows)), len(pattern.rows), nodes, nodes >= 0, 1)
+    assert isinstance(schedule, superlu.SuperLuSchedule) == by_superlu
+
+
 def cheapest(graph, device):
     orders = [symbolic.analyse(graph[order][:, order], np.inf) for order in ordering.candidates(graph)]
     with selection.for_target(device):

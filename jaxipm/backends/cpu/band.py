@@ -43,8 +43,7 @@ class BandAnalysis(NamedTuple):
 
     @property
     def _leaf_products(self) -> float:
-        counts = self.symbolic.counts[self.leaves].astype(float)
-        return (counts * (counts + 1) / 2).sum()
+        return self.symbolic.products[self.leaves].sum()
 
     @property
     def cost(self) -> float:

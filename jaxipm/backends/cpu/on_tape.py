@@ -39,8 +39,7 @@ class TapeAnalysis(NamedTuple):
 
     @property
     def _products(self) -> float:
-        counts = self.symbolic.counts.astype(float)
-        return (counts * (counts + 1) / 2).sum()
+        return self.symbolic.products.sum()
 
     @property
     def cost(self) -> float:

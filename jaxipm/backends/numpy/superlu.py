@@ -22,6 +22,8 @@ from jaxipm.unstable import ShapedArray
 
 MOST_LANES = 64
 """Each lane is a call from Python. With more lanes, levels repay their trace."""
+MOST_PRODUCTS = 1e9
+"""A factor with more multiply-adds has wide fronts, and levels repay their trace by giving those to the BLAS."""
 FEWEST_CONDENSED = 3000
 """From this many nodes, sparse products eliminate the leaves sooner than SuperLU, which has a fixed cost for each."""
 SETTINGS = dict(permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
@@ -29,10 +31,10 @@ SETTINGS = dict(permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1
 
 
 class SuperLuAnalysis(LevelAnalysis):
-    """Levels remain for a trace that may not call out, and for many lanes."""
+    """Levels remain for a trace that may not call out, for many lanes, and for wide fronts."""
 
     def schedule(self, sources: np.ndarray, inputs: int, order: np.ndarray, shifted: np.ndarray, lanes: int) -> Any:
-        if selection.calls_out.value and lanes <= MOST_LANES:
+        if selection.calls_out.value and lanes <= MOST_LANES and self.symbolic.products.sum() <= MOST_PRODUCTS:
             return SuperLuSchedule(self.symbolic, sources, order, shifted)
         return super().schedule(sources, inputs, order, shifted, lanes)
 
