@@ -100,7 +100,9 @@ def sizes_at(model: Model, point: Point, local: Local, curvature: Array, ones: O
     credit = jnp.fmin(MOST_CREDIT * own_change / rows_change, 1)
     credited = credit * of_rows
 
-    at_origin = jnp.where(extent < LEAST_LENGTH, ORIGIN_LENGTH * lanes.largest(gradient * one), 0)
+    # Rows that meet at the origin are often degenerate there, and cannot be met as closely as a bound.
+    held = jnp.maximum(ORIGIN_LENGTH * gradient, LEAST_LENGTH * jnp.minimum(gradient, of_rows))
+    at_origin = jnp.where(extent < LEAST_LENGTH, lanes.largest(held * one), 0)
     least = jnp.maximum(at_origin, LEAST_OBJECTIVE * ones.objective) + VALUE_SHARE * jnp.abs(point.objective)
     objective = jnp.maximum(lanes.largest(x * (gradient + credited + curvature * x)), least)
     # With no gradient to speak of, zero multipliers make a solution of any feasible point.
