@@ -76,7 +76,8 @@ def masked(sets: np.ndarray, keep: np.ndarray) -> np.ndarray:
     return np.where(keep, sets, np.array(NOTHING, object))
 
 
-_union = np.frompyfunc(lambda a, b: a if a is b or not b else b if not a else a | b, 2, 1)
+_union = np.frompyfunc(lambda a, b: a if a is b or b <= a else b if a <= b else a | b, 2, 1)
+"""The terms of a formula mostly depend on the same inputs, so a union seldom needs a new set."""
 
 
 def sizes(sets: np.ndarray) -> np.ndarray:
