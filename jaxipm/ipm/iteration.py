@@ -8,7 +8,6 @@ from jax import Array
 from jaxipm.arrays import lanes
 from jaxipm.ipm import trace
 from jaxipm.ipm.barrier.globalisation import Barrier, supervise
-from jaxipm.ipm.hessian.gauss_newton import FIRST_DAMPING
 from jaxipm.ipm.hessian.strategy import TakenStep
 from jaxipm.ipm.iterate import cones, slacks
 from jaxipm.ipm.iterate.cones import Cones
@@ -201,8 +200,8 @@ def _conclude(now: Situation, retry: Relocation) -> Result:
 
 
 def init(plan: Plan, job: Job, batched_parameters: Any) -> State:
-    barrier_weight = FIRST_DAMPING if plan.needs.gauss_newton else 1
-    model, point, mu, is_warm, feasible_mode, valid = first_point(plan.flat, job, batched_parameters, barrier_weight)
+    first = first_point(plan.flat, job, batched_parameters, plan.first_barrier_weight)
+    model, point, mu, is_warm, feasible_mode, valid = first
     first_cones = None
     if plan.needs.cones:
         share = jnp.sqrt(mu / FIRST_MU)

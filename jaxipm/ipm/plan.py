@@ -15,7 +15,7 @@ from jaxipm.ipm.barrier.progress import ErrorProgress, FilterProgress, Progress
 from jaxipm.ipm.barrier.quality import quality_rule
 from jaxipm.ipm.hessian.dense_updates import Bfgs, Sr1
 from jaxipm.ipm.hessian.exact import ExactHessian
-from jaxipm.ipm.hessian.gauss_newton import GaussNewton
+from jaxipm.ipm.hessian.gauss_newton import FIRST_DAMPING, GaussNewton
 from jaxipm.ipm.hessian.lbfgs import Lbfgs
 from jaxipm.ipm.hessian.products import Products
 from jaxipm.ipm.hessian.strategy import Hessian
@@ -77,6 +77,10 @@ class Plan:
             monotone_update = hybrid_update
         start = start if options.start == "auto" else options.start
         return cls(flat, options, needs, hessian, method, progress, monotone_update, start, watched)
+
+    @property
+    def first_barrier_weight(self) -> float:
+        return FIRST_DAMPING if isinstance(self.hessian, GaussNewton) else 1
 
 
 def _hessian(options: Options, needs: Needs) -> Hessian:

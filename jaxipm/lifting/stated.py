@@ -213,7 +213,7 @@ def _check(flat: FlatProblem, lifted: Answer, written: Answer, job: Job) -> tupl
     rounding = ROUNDING * precision.eps * _halves(kink_sizes, count)[0]
     excess = jnp.max(violations(written.rows) - violations(lifted.rows) - rounding, initial=0)
 
-    y, loosest = jnp.abs(lifted.duals.rows), jnp.maximum(precision.acceptable_tol, job.tol)
+    y, loosest = jnp.abs(lifted.duals.rows), job.acceptable_tol
     gap = jnp.abs(written.objective - lifted.objective) + jnp.sum((y * jnp.abs(written.rows - lifted.rows))[:count])
     explained = SLACKNESS * jnp.sum((y * jnp.abs(lifted.rows))[count:])
     is_tight = gap <= explained + loosest * (jnp.abs(written.objective) + jnp.sum(y * kink_sizes))

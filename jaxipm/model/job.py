@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxipm.arrays.precision import Precision
 from jaxipm.model.flat import Parameters
 from jaxipm.status import RUNNING
 
@@ -45,6 +46,10 @@ class Job(NamedTuple):
     violation_tol: Array | None
     first_mu: Array | None
     """These two are in the user's units."""
+
+    @property
+    def acceptable_tol(self) -> Array:
+        return jnp.maximum(Precision.of(self.x0.dtype).acceptable_tol, self.tol)
 
 
 class Answer(NamedTuple):

@@ -143,7 +143,7 @@ class Model:
 
     @property
     def acceptable_tol(self) -> Array:
-        return jnp.maximum(self.precision.acceptable_tol, self.job.tol)
+        return self.job.acceptable_tol
 
     @property
     def precision(self) -> Precision:

@@ -38,23 +38,19 @@ class TapeAnalysis(NamedTuple):
     lanes: int
 
     @property
-    def _products(self) -> float:
-        return self.symbolic.products.sum()
-
-    @property
     def cost(self) -> float:
         below = self.symbolic.counts.sum()
         values = below + 3 * 2 * self.symbolic.size
-        operands = 3 * self._products + 3 * 2 * 2 * below
+        operands = 3 * self.symbolic.products.sum() + 3 * 2 * 2 * below
         return (tape.STEP_OPERANDS * values + PADDING * operands) * tape.operand_cost(self.lanes)
 
     @property
     def numbers(self) -> float:
-        return 8 * len(self.symbolic.rows) + self._products / 2
+        return 8 * len(self.symbolic.rows) + self.symbolic.products.sum() / 2
 
     @property
     def table_bytes(self) -> float:
-        return TERM_BYTES * (self._products + 2 * len(self.symbolic.rows))
+        return TERM_BYTES * (self.symbolic.products.sum() + 2 * len(self.symbolic.rows))
 
     def schedule(
         self, sources: np.ndarray, input_count: int, order: np.ndarray, shifted: np.ndarray, lanes: int

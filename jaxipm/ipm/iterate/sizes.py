@@ -16,7 +16,8 @@ from jaxipm.ipm.iterate.point import Point
 from jaxipm.model.scaled import Model
 
 LEAST_OBJECTIVE, LEAST_ROW, LEAST_LENGTH = 1e-10, 1e-7, 1e-4
-"""These floors, times `Ones`, give a size to a function whose terms all vanish, as those of x² do at zero."""
+"""These floors, times `Ones`, give a size to a function whose terms all vanish, as those of x² do at zero.
+The last is also the size of an x that rows hold at the origin."""
 ORIGIN_LENGTH = 1e-8
 """The same for an x that the gradient holds on a bound at zero. Nothing there shows its unit, which may be tiny."""
 VALUE_SHARE = 1e-2
