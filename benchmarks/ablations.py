@@ -60,7 +60,7 @@ ABLATIONS: dict[str, tuple[Callable[[], Any], str]] = {
     "merging": (_replaced("backends.cpu.kernels.merged", lambda program: program), "portfolio"),
     "constant_matrices": (_replaced("model.scaled.Model.can_keep_matrices", False), "regression"),
     "reductions": (_plain("reduce", "sum_along", "sum_of_products"), "portfolio"),
-    "keep": (_plain("keep"), "hs71"),
+    "keep": (_plain("keep"), "arm"),
     "unit_branch": (lambda: mock.patch.object(Cpu, "either", Accelerator.either), "quadrotor_batch"),
     "refill": (_plain("fill_lanes", "store_rows"), "hs71"),
     "lanewise": (_replaced("backends.rewriters.rewriting.lanewise", _by_vmap), "hs71"),

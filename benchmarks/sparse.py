@@ -82,7 +82,9 @@ def measure(case: str, given: argparse.Namespace) -> None:
     ]
     row += [as_good, float(np.mean(solutions.iterations)), first_call, timing.peak_gib()]
     row += [work(problem, family.x0, parameters)] if given.alone else []
-    timing.print_row(*row, *[f"{ratios[-1]:.2f}x"] * given.gradient)
+    if given.gradient:
+        row.append(f"{ratios[-1]:.2f}x" if np.isfinite(both(parameters)[1]).all() else "NaN")
+    timing.print_row(*row)
 
 
 def main() -> None:

@@ -130,7 +130,7 @@ class Backend(Protocol):
     def map_model(self, function: Callable[..., Any], flat: Any, axes: Any, *arguments: Any) -> Any:
         """`jax.vmap(function, axes, out_axes=-1)(*arguments)`, for a function that evaluates the `FlatProblem`."""
 
-    def optimised(self, function: Callable[..., T], *arguments: Any, entries: int = 0) -> T:
-        """`function(*arguments)`, which no transformation may follow. Its typical array has so many `entries`."""
+    def optimised(self, function: Callable[..., T], *arguments: Any, lane_count: int, size: int) -> T:
+        """`function(*arguments)`, which no transformation may follow. A lane's typical array has this `size`."""
 
     def compiler_options(self) -> dict[str, Any]: ...

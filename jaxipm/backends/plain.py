@@ -110,7 +110,7 @@ class Plain:
     def _vectorised(self, function: Callable[..., Any], flat: FlatProblem, axes: Any, *arguments: Any) -> Any:
         return jax.vmap(function, axes, -1)(*arguments)
 
-    def optimised(self, function: Callable[..., T], *arguments: Any, entries: int = 0) -> T:
+    def optimised(self, function: Callable[..., T], *arguments: Any, lane_count: int, size: int) -> T:
         return function(*arguments)
 
     def compiler_options(self) -> dict[str, Any]:

@@ -193,7 +193,7 @@ class Batch:
 
     def _optimised(self, function: Callable[..., Any], *arguments: Any) -> Any:
         flat = self.plan.flat
-        return backend().optimised(function, *arguments, entries=self.count * (flat.x.size + flat.row_count))
+        return backend().optimised(function, *arguments, lane_count=self.count, size=flat.x.size + flat.row_count)
 
     def _in_lanes(self, jobs: Job, members: Array | None) -> Job:
         return in_lanes(jobs if members is None else take(jobs, self.batched, members), self.batched, self.count)

@@ -9,8 +9,8 @@ PROGRAM_WORK, EQUATION_WORK = 2e4, 1900.0
 """The fixed cost of compiling a program, and the cost of each equation in it."""
 TRACE_WORK = 100.0
 """The cost of tracing an equation and translating it for NumPy."""
-BATCH_SHARE, SPARSE_SHARE = 0.65, 0.95
-"""A batch and a sparse problem each add this share to the cost of compiling a solver."""
+SINGLE_FACTOR, BATCH_FACTOR, SPARSE_SHARE = 1.13, 1.65, 0.95
+"""An equation of a solver costs one of these factors more than that. A sparse problem adds the share to it."""
 USUAL_PASSES = 10
 """A run that has just begun is predicted to take this many passes."""
 
@@ -24,7 +24,8 @@ def function_cost(equations: int) -> float:
 
 
 def solver_cost(equations: int, is_batch: bool, chance_of_sparse: float) -> float:
-    return EQUATION_WORK * equations * (1 + BATCH_SHARE * is_batch + SPARSE_SHARE * chance_of_sparse)
+    factor = BATCH_FACTOR if is_batch else SINGLE_FACTOR
+    return EQUATION_WORK * equations * (factor + SPARSE_SHARE * chance_of_sparse)
 
 
 def work_to_come(work: float, passes: int, has_ended: bool, runs: float) -> float:

@@ -71,7 +71,7 @@ def _for_batch(function: Callable[[Any, Any, int], Any], blocks: Blocks, shapes:
 
         def block(chosen: Any) -> Any:
             results = selection.backend().optimised(
-                lambda chosen: function(chosen, batched, count), chosen, entries=count * blocks.array_size
+                lambda chosen: function(chosen, batched, count), chosen, lane_count=count, size=blocks.array_size
             )
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
 

@@ -31,6 +31,7 @@ class Values(NamedTuple):
     offset: Array
     """v − b for each entry; on the central path, a function with the same first derivative."""
     objective: Array
+    lagrangian: Array
     rows: Array
     lower_multiplier: Array
     upper_multiplier: Array
@@ -63,11 +64,12 @@ def evaluate(flat: FlatProblem, anchor: Anchor, x: Array, multipliers: Array, da
     flat = without_branches(flat)
     gradient, objective, rows = _functions(flat, x, data.parameters, multipliers[n:])
     v, bound = jnp.concatenate([x, rows]), multipliers[:n]
+    lower, upper = (over_entries(flat, jnp.where(jnp.isfinite(side), side, 0)) for side in (data.lower, data.upper))
+    offset = v - jnp.where(at_lower, lower, upper)
+    lagrangian = objective - jnp.sum(multipliers * offset)
     if flat.lifting:
         # In a row that is not active, an added variable is not on its kink.
         objective, rows = values_as_written(flat, x, data.parameters)
-    lower, upper = (over_entries(flat, jnp.where(jnp.isfinite(side), side, 0)) for side in (data.lower, data.upper))
-    offset = v - jnp.where(at_lower, lower, upper)
     nearer = jnp.where(at_lower[:n], bound, -bound)
     farther = jnp.zeros_like(bound)
     if anchor.central is not None:
@@ -77,7 +79,7 @@ def evaluate(flat: FlatProblem, anchor: Anchor, x: Array, multipliers: Array, da
     # The nearer limit's multiplier follows from the net one, since its gap may have no digits.
     nearer += farther
     z = jnp.where(at_lower[:n], nearer, farther), jnp.where(at_lower[:n], farther, nearer)
-    return Values(gradient - bound, offset, objective, rows, *z)
+    return Values(gradient - bound, offset, objective, lagrangian, rows, *z)
 
 
 def _barrier_terms(central: Central, measured: Array) -> tuple[Array, Array, Array]:

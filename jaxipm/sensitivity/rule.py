@@ -112,7 +112,7 @@ def _jvp(how: Differentiator, primals: Any, tangents: Any) -> Any:
         success = anchor.success
         solve = functools.partial(_solve, how, lax.stop_gradient(data.parameters), anchor)
         gated = *failure.gate(success, (results[1], inputs)), failure.zero_if_failed(success, input_tangents)
-        tangent = _implicit_tangent(conditions, solve, anchor.stiffness, *gated)
+        tangent = _implicit_tangent(conditions, solve, anchor, *gated)
         tangent = failure.mark_failure(success, tangent, inputs, input_tangents)
         return results, (tangent, (tangent.x, net_multipliers(tangent)))
 
@@ -123,14 +123,14 @@ anchored.defjvp(_jvp, symbolic_zeros=True)
 def _implicit_tangent(
     conditions: Callable[[Array, Array, list[Array]], Values],
     solve: Callable[[Array], Array],
-    stiffness: Array,
+    anchor: Anchor,
     unknowns: tuple[Array, Array],
     inputs: list[Array],
     input_tangents: list[Array],
 ) -> Answer:
     """The system and its unknowns (dx, u) are those of kkt/implicit.py."""
-    n, held = len(unknowns[0]), stiffness == jnp.inf
-    w = jnp.where(held, 1, stiffness)
+    n, held = len(unknowns[0]), anchor.stiffness == jnp.inf
+    w = jnp.where(held, 1, anchor.stiffness)
 
     def along_unknowns(unknown: Array) -> tuple[tuple[Array, Array], Values]:
         steps = unknown[:n], w * unknown[n:]
@@ -154,7 +154,10 @@ def _implicit_tangent(
     unknown = lax.custom_linear_solve(matvec, -equations(direct), inverse, inverse)
     (dx, dlambda), indirect = along_unknowns(unknown)
     total = jax.tree.map(jnp.add, direct, indirect)
-    return Answer(dx, total.objective, total.rows, Duals(dlambda[n:], total.lower_multiplier, total.upper_multiplier))
+    # By the envelope theorem the objective needs no dx, which a flat minimum may not determine. That does not hold on
+    # the central path, where the objective is not what is minimised.
+    objective = direct.lagrangian if anchor.central is None else total.objective
+    return Answer(dx, objective, total.rows, Duals(dlambda[n:], total.lower_multiplier, total.upper_multiplier))
 
 
 def _solve(how: Differentiator, parameters: Any, anchor: Anchor, rhs: Array) -> Array:

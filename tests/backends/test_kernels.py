@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxipm.backends.cpu.backend import BACKEND
 from jaxipm.backends.cpu.hints import one_kernel
 from jaxipm.backends.cpu.kernels import in_few_kernels
 from jaxipm.runtime.threads import suits_threads
@@ -66,6 +67,14 @@ def test_a_kernel_may_ignore_an_operand_or_be_given_an_empty_one():
     close(
         jax.jit(lambda *arrays: one_kernel(halve, *arrays))(np.full(3, 6.0), np.ones(2), np.ones(0)), np.full(3, 0.75)
     )
+
+
+@pytest.mark.parametrize(("lane_count", "size", "merges"), [(1, 8, False), (8, 8, True), (1, 10**5, True)])
+def test_loops_are_merged_except_in_a_small_single_solve(lane_count, size, merges):
+    def two_results(x):
+        return BACKEND.optimised(lambda x: (x + 1, x * x), x, lane_count=lane_count, size=size)
+
+    assert ("reduce[" in str(jax.make_jaxpr(two_results)(np.ones((size, lane_count))))) == merges
 
 
 def test_long_arrays_are_left_to_xla():

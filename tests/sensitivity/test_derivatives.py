@@ -9,6 +9,7 @@ import pytest
 
 import jaxipm
 from benchmarks.families import FAMILIES
+from benchmarks.structured import rocket
 from tests.support import close, compilations, near
 
 
@@ -385,6 +386,28 @@ class TestFailedMembers:
         jacobians = np.asarray(jax.jit(in_both_modes(unmasked_and_masked))(self.p)[1])
         near(jacobians[..., 0], [[1, np.nan, np.nan, 3, 2 * 0.5 * (1 + 9)]] * 2)
         assert not jacobians[:, -1, 3:7].any()
+
+
+def test_the_objective_has_a_gradient_where_the_minimum_is_too_flat_to_give_x_one():
+    """On the rocket's singular arc the curvature is below the tolerance."""
+    family, step = rocket(200), 1e-4
+    problem, mass = family.problem(), family.parameters(1)[0]
+
+    def least(mass, **options):
+        return solve(problem, family.x0, mass, **options).objective
+
+    ahead, behind = (least(mass + sign * step, tol=1e-11) for sign in (1, -1))
+    near(jax.grad(least)(mass), [(ahead - behind) / (2 * step)], 1e-6)
+
+
+def test_the_objective_has_the_gradient_of_its_closed_form_at_kinks_and_at_an_apex():
+    """With a 1-norm or a 2-norm about p, the least value is Huber's function of p."""
+    problem = jaxipm.Problem(lambda x, p: x @ x / 2 + jnp.abs(x - p)[:2].sum() + jnp.linalg.norm((x - p)[2:]))
+    points = np.random.default_rng(0).normal(size=(16, 4))
+    found = jax.grad(lambda p: solve_batch(problem, np.ones(4), p, in_axes=(None, 0)).objective.sum())(points)
+    lengths = np.linalg.norm(points[:, 2:], axis=1, keepdims=True)
+    assert lengths.min() < 1 < lengths.max()
+    near(found, np.hstack([points[:, :2].clip(-1, 1), points[:, 2:] / np.maximum(lengths, 1)]), 1e-5)
 
 
 @pytest.mark.slow

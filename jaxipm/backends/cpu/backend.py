@@ -94,8 +94,11 @@ class Cpu(Rewriting):
             *(band.BandAnalysis(symbolic, leaves, lane_count) for symbolic in banded),
         ]
 
-    def optimised(self, function: Callable[..., T], *arguments: Any, entries: int = 0) -> T:
-        return kernels.in_few_kernels(function, *arguments, entries=entries)
+    def optimised(self, function: Callable[..., T], *arguments: Any, lane_count: int, size: int) -> T:
+        # XLA sets up a buffer for each operation of a merged loop, in every call of the program. That takes about half
+        # a millisecond, which only a small single solve would notice.
+        merges = lane_count > 1 or size > kernels.LAUNCH_BOUND
+        return kernels.in_few_kernels(function, *arguments, entries=lane_count * size, merges=merges)
 
     def compiler_options(self) -> dict[str, Any]:
         return hints.accepted_options()

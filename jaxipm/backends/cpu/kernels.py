@@ -35,13 +35,13 @@ SHORTEST_STRETCH = 12
 """A stretch of fewer equations is left alone, since it makes only one or two kernels in any case."""
 
 
-def in_few_kernels(function: Callable[..., Any], *arguments: Any, entries: int = 0) -> Any:
+def in_few_kernels(function: Callable[..., Any], *arguments: Any, entries: int = 0, merges: bool = True) -> Any:
     """`function(*arguments)`, to which no JAX transformation may be applied. `entries` is the size of a typical array.
 
     Its batched calls of LAPACK are also split into short batches; see `library_calls`.
     """
     traced, shapes = staging.trace(function, *arguments)
-    results = _run(entries <= LAUNCH_BOUND, merged(traced), *jax.tree.leaves(arguments))
+    results = _run(entries <= LAUNCH_BOUND, merged(traced) if merges else traced, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
