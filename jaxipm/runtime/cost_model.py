@@ -10,7 +10,7 @@ PROGRAM_WORK, EQUATION_WORK = 2e4, 1900.0
 TRACE_WORK = 100.0
 """The cost of tracing an equation and translating it for NumPy."""
 SINGLE_FACTOR, BATCH_FACTOR, SPARSE_SHARE = 1.13, 1.65, 0.95
-"""An equation of a solver costs one of these factors more than that. A sparse problem adds the share to it."""
+"""Compiling a solver costs `EQUATION_WORK` times a factor for each equation. Sparsity adds its share to the factor."""
 USUAL_PASSES = 10
 """A run that has just begun is predicted to take this many passes."""
 

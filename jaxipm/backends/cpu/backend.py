@@ -96,7 +96,7 @@ class Cpu(Rewriting):
 
     def optimised(self, function: Callable[..., T], *arguments: Any, lane_count: int, size: int) -> T:
         # XLA sets up a buffer for each operation of a merged loop, in every call of the program. That takes about half
-        # a millisecond, which only a small single solve would notice.
+        # a millisecond, which can be most of a small single solve. A batch pays it, to compile sooner.
         merges = lane_count > 1 or size > kernels.LAUNCH_BOUND
         return kernels.in_few_kernels(function, *arguments, entries=lane_count * size, merges=merges)
 
